@@ -1,0 +1,1 @@
+"""Helpers that every layer shares: errors, checks, names, files and tables."""

@@ -1,0 +1,67 @@
+"""Checks on single values, shared by the Python API and the study file."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from femepi._base.errors import InputError
+from femepi._base.names import shown, suggest
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def number(value: Any, key: str) -> float:
+    try:
+        finite = is_number(value) and math.isfinite(value)
+    except OverflowError:
+        finite = False
+    if not finite:
+        raise InputError(f"{key} must be a finite number, not {shown(value)}.")
+    return float(value)
+
+
+def positive(value: Any, key: str) -> float:
+    if number(value, key) <= 0:
+        raise InputError(f"{key} must be above zero, not {shown(value)}.")
+    return float(value)
+
+
+def integer(value: Any, key: str, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{key} must be a whole number, {least} or more, not {shown(value)}.")
+    return int(value)
+
+
+def text(value: Any, key: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be text in quotes, not {shown(value)}.")
+    return value
+
+
+def texts(value: Any, key: str) -> tuple[str, ...]:
+    """One text or a list of them."""
+    if isinstance(value, str):
+        return (value,)
+    if isinstance(value, Mapping) or not isinstance(value, Iterable):
+        raise InputError(f"{key} must be text or a list of texts, not {shown(value)}.")
+    return tuple(text(item, f"each entry of {key}") for item in value)
+
+
+def choice(value: Any, key: str, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{key} cannot be {shown(value)}. {suggest(str(value), options)}")
+    return value
+
+
+def table(value: Any, key: str, known: Collection[str] | None = None) -> dict[str, Any]:
+    """A mapping with text keys, all of them in `known` when that is given."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} must be a table of names and values, not {shown(value)}.")
+    for name in value:
+        text(name, f"each name in {key}")
+        if known is not None and name not in known:
+            raise InputError(f"unknown key {shown(name)} in {key}. {suggest(name, known)}")
+    return dict(value)

@@ -1,0 +1,1 @@
+"""The `femepi` command: arguments, progress and exit status."""

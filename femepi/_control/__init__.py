@@ -1,0 +1,1 @@
+"""Controls, the reduced objective, constraints and optimisers."""

@@ -1,0 +1,1 @@
+"""Outlines, meshes, regions and population. Knows nothing of models."""

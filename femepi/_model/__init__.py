@@ -1,0 +1,1 @@
+"""Compartments, flows and their derivatives. Knows nothing of meshes."""

@@ -1,0 +1,1 @@
+"""Weak forms, linear solves, IMEX steps with their adjoint, and generated kernels."""

@@ -1,0 +1,1 @@
+"""Studies: a model, a domain and a question, joined and read from files."""
