@@ -1,0 +1,124 @@
+"""The one place that turns users' files into bytes and text."""
+
+import codecs
+import os
+import stat
+import unicodedata
+from pathlib import Path
+
+from femepi._base.errors import InputError, located, warn
+from femepi._base.names import shown
+
+# UTF-32 comes first, as its little-endian mark starts like that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WESTERN_PAGES = ("cp1252", "mac_roman", "cp850")
+_COMMON_ACCENTS = set("àáâãäåçèéêëìíîïñòóôõöøùúûüßœæ")
+_COMMON_SIGNS = set("\xa0°²³µ€£§«»–—’‘“”…×±·")
+_SAMPLE = 200_000
+
+
+def checked_file(path: str | os.PathLike[str], *, limit: float) -> Path:
+    """The path of a readable, ordinary file of at most `limit` bytes."""
+    file = Path(path)
+    try:
+        status = file.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise InputError(f"{file} is a folder. Name a file.")
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"{file} is not an ordinary file. Save its content to one.")
+        file.open("rb").close()
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError(f"there is no file {file}. Check the name and the folder.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {shown(str(file), 200)}: {reason}.") from None
+    if status.st_size > limit:
+        raise InputError(
+            f"{file} has {status.st_size / 1e6:.3g} MB, and the limit for such a file is "
+            f"{limit / 1e6:g} MB. Check that it is the right file, or cut it down."
+        )
+    return file
+
+
+def read_text(
+    path: str | os.PathLike[str], *, limit: float = 100e6, encoding: str | None = None
+) -> str:
+    """The text of a file in any usual encoding, with `\\n` for every kind of line end."""
+    file = checked_file(path, limit=limit)
+    with located(file):
+        text = _decode(file.read_bytes(), encoding, file)
+        if "\0" in text:
+            raise InputError("this is not a text file. Save it as plain text, in UTF-8.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, encoding: str | None, file: Path) -> str:
+    declared = encoding or _marked_encoding(data)
+    try:
+        return data.decode(declared or "utf-8")
+    except LookupError:
+        raise InputError(f"unknown encoding {shown(encoding)}. Try 'cp1252' or 'utf-8'.") from None
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    if declared:
+        raise InputError(f"line {line} is not valid {declared}. Save the file as UTF-8.")
+    if b"\0" in data:
+        return "\0"
+    page = _legacy_page(data)
+    text = data.decode(page, errors="replace")
+    example = next((word for word in text.split(None, _SAMPLE) if not word.isascii()), "")
+    warn(
+        f"{file} is not UTF-8 and was read as {page}, which gives {shown(example, 40)}. "
+        "If that is wrong, save the file as UTF-8."
+    )
+    return text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows in the zero half of each digit, separator and Latin letter.
+    head = data[:4000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _legacy_page(data: bytes) -> str:
+    """Detectors do badly on a few accents among many digits, so Western pages are tried first."""
+    sample = b"\n".join(line for line in data.splitlines() if not line.isascii())[:_SAMPLE]
+    scores = {page: _westernness(sample.decode(page, errors="replace")) for page in _WESTERN_PAGES}
+    best = max(scores, key=lambda page: scores[page])
+    if scores[best] > 0.9:
+        return best
+    from charset_normalizer import from_bytes
+
+    match = from_bytes(sample).best()
+    return match.encoding if match else best
+
+
+def _westernness(text: str) -> float:
+    """The share of non-ASCII characters that would be at home in a Western European word."""
+    verdicts = []
+    for index, char in enumerate(text):
+        if char.isascii():
+            continue
+        before, after = text[index - 1 : index], text[index + 1 : index + 2]
+        inside_word = before.isalpha() and after.isalpha()
+        if char.lower() in _COMMON_ACCENTS:
+            crowded = not before.isascii() and not after.isascii()
+            verdicts.append(not crowded and not (char.isupper() and before.islower()))
+        else:
+            joins = unicodedata.category(char) in ("Pd", "Zs") or char == "’"
+            verdicts.append(char in _COMMON_SIGNS and (joins or not inside_word))
+    return sum(verdicts) / max(1, len(verdicts))

@@ -1,0 +1,216 @@
+"""The meshed domain: nodes, triangles, named regions and the people who live there."""
+
+import pickle
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from femepi._base.arrays import Floats, Ints
+from femepi._base.errors import InputError
+from femepi._base.names import match
+from femepi._geometry import coordinates, triangles
+from femepi._geometry.projection import Projection
+from femepi._geometry.sites import Sites
+from femepi._geometry.towns import Town, find_town
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Domain:
+    """A triangle mesh in km with named regions.
+
+    Make one with `rectangle`, `morocco`, `from_outline` or `from_mesh`. Each takes `regions`, which
+    maps a name to a shapely polygon in km or to one of `{"box": [x0, y0, x1, y1]}`,
+    `{"disc": [x, y, radius]}`, `{"town": name, "radius": km}`, `{"polygon": [[x, y], ...]}` and
+    `{"union": [names]}`. On a map, `"lonlat": True` says that the coordinates are in degrees.
+
+    Attributes:
+        points: The nodes, (n, 2).
+        cells: The nodes of each triangle, counter-clockwise, (m, 3).
+        regions: The cells of each region. Regions may overlap.
+        districts: The map's own regions, which do not overlap.
+        size: The target edge length, or the typical one of a mesh that was read.
+        population: Residents per km² at the nodes, where known.
+        point_data: Nodal fields that came with a mesh file.
+    """
+
+    points: Floats
+    cells: Ints
+    size: float
+    regions: dict[str, Ints] = field(default_factory=dict)
+    districts: tuple[str, ...] = ()
+    population: Floats | None = None
+    point_data: dict[str, Floats] = field(default_factory=dict)
+    _projection: Projection | None = None
+    _towns: tuple[Town, ...] = ()
+    _recipe: Callable[..., "Domain"] | None = None
+
+    @classmethod
+    def rectangle(
+        cls,
+        width: float,
+        height: float,
+        *,
+        size: float | None = None,
+        regions: Mapping[str, Any] | None = None,
+    ) -> "Domain":
+        """The rectangle from (0, 0) to (width, height). The default size gives 5,000 nodes."""
+        from femepi._geometry.layout import rectangle
+
+        return _cooked(partial(rectangle, width, height, regions=regions), size)
+
+    @classmethod
+    def morocco(
+        cls,
+        *,
+        size: float | None = 10,
+        extent: str = "census",
+        census: int = 2024,
+        regions: Mapping[str, Any] | None = None,
+    ) -> "Domain":
+        """Morocco with its regions, its towns and the population of the 2024 or 2014 `census`.
+
+        `extent` is "census", all the land that the census covers, or "north", without the part
+        south of about 27.66° N.
+        """
+        from femepi._geometry.morocco import morocco
+
+        return _cooked(partial(morocco, extent=extent, census=census, regions=regions), size)
+
+    @cached_property
+    def _cell_areas(self) -> Floats:
+        return triangles.signed_areas(self.points, self.cells)
+
+    @property
+    def area(self) -> float:
+        return float(self._cell_areas.sum())
+
+    @property
+    def region_areas(self) -> dict[str, float]:
+        return {name: float(self._cell_areas[own].sum()) for name, own in self.regions.items()}
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The lumped mass of each node, split by region."""
+        return Sites.of_mesh(self.cells, self._cell_areas, self.regions)
+
+    @cached_property
+    def mesh(self) -> Any:
+        """The `skfem.MeshTri` with the same numbering, and the regions as its subdomains."""
+        from skfem import MeshTri
+
+        return MeshTri(
+            np.ascontiguousarray(self.points.T),
+            np.ascontiguousarray(self.cells.T),
+            _subdomains=dict(self.regions) or None,
+            sort_t=False,
+            validate=False,
+        )
+
+    def region(self, name: str) -> str:
+        """The region that `name` spells, across case and accents."""
+        return match(name, self.regions, "region")
+
+    def lonlat(self, points: Any = None) -> Floats | None:
+        """Longitude and latitude of the nodes or of `points`; None for a domain not on a map."""
+        if self._projection is None:
+            return None
+        plane = self.points if points is None else coordinates.pairs(points, "points")
+        return self._projection.to_lonlat(plane)
+
+    def locate(self, place: Any) -> tuple[float, float]:
+        """The x and y in km of a town's name, or of a (longitude, latitude) pair."""
+        if isinstance(place, str):
+            town = find_town(place, self._towns)
+            place = (town.lon, town.lat)
+        lonlat = coordinates.numbers(place, "lonlat", ("longitude", "latitude"))
+        x, y = coordinates.projected(np.array([lonlat]), self._projection)[0]
+        return float(x), float(y)
+
+    def interpolation(self, points: Any) -> Any:
+        """The sparse matrix that takes a nodal field to its values at `points`, in km."""
+        from femepi._geometry.sampling import containing_cells, sampling_matrix
+
+        points = coordinates.pairs(points, "points")
+        found = containing_cells(self.points, self.cells, points)
+        if (found < 0).any():
+            x, y = points[found < 0][0]
+            raise InputError(f"the point ({x:g}, {y:g}) is outside the domain. {self._span()}")
+        return sampling_matrix(self.points, self.cells[found], points)
+
+    def refined(self, cells: Any = None) -> tuple["Domain", Any]:
+        """A domain with every cell, or the given ones, split in four; and the sparse matrix that
+        interpolates nodal fields onto it. Old nodes keep their numbers."""
+        from femepi._geometry.refinement import refined
+
+        return refined(self, cells)
+
+    def remeshed(self, size: float) -> "Domain | None":
+        """The same map meshed at another size; None for a mesh that was read from a file."""
+        return None if self._recipe is None else _cooked(self._recipe, size)
+
+    def _span(self) -> str:
+        (x0, y0), (x1, y1) = self.points.min(axis=0), self.points.max(axis=0)
+        return f"The domain spans x from {x0:.6g} to {x1:.6g} and y from {y0:.6g} to {y1:.6g} km."
+
+    def _changed(self, **changes: Any) -> "Domain":
+        """A copy on the same mesh and regions, which keeps what was computed from them."""
+        other = replace(self, **changes)
+        vars(other).update({**vars(self), **changes})
+        return other
+
+    def _with_population(self, density: Floats) -> "Domain":
+        return self._changed(population=density)
+
+    def _to_arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """A description fit for JSON, and the arrays that go with it."""
+        centre = self._projection
+        meta = {
+            "size": self.size,
+            "regions": list(self.regions),
+            "districts": list(self.districts),
+            "point_data": list(self.point_data),
+            "projection": centre and [centre.lon, centre.lat],
+            "towns": [list(town) for town in self._towns],
+        }
+        arrays: dict[str, Any] = {"points": self.points, "cells": self.cells}
+        arrays |= {f"region_{k}": cells for k, cells in enumerate(self.regions.values())}
+        arrays |= {f"point_data_{k}": values for k, values in enumerate(self.point_data.values())}
+        if self.population is not None:
+            arrays["population"] = self.population
+        return meta, arrays
+
+    @classmethod
+    def _from_arrays(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Domain":
+        return cls(
+            points=arrays["points"],
+            cells=arrays["cells"],
+            size=meta["size"],
+            regions={name: arrays[f"region_{k}"] for k, name in enumerate(meta["regions"])},
+            districts=tuple(meta["districts"]),
+            population=arrays.get("population"),
+            point_data={n: arrays[f"point_data_{k}"] for k, n in enumerate(meta["point_data"])},
+            _projection=Projection(*meta["projection"]) if meta["projection"] else None,
+            _towns=tuple(Town(*town) for town in meta["towns"]),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        try:
+            pickle.dumps(self._recipe)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            # A lambda that grades the mesh cannot go to a worker, but the mesh can.
+            state["_recipe"] = None
+        return state
+
+    def __repr__(self) -> str:
+        return (
+            f"<Domain: {len(self.points):,} nodes, {len(self.cells):,} cells, "
+            f"{self.area:,.6g} km², {len(self.regions)} regions>"
+        )
+
+
+def _cooked(recipe: Callable[..., Domain], size: float | None) -> Domain:
+    return recipe(size=size)._changed(_recipe=recipe)

@@ -1,0 +1,143 @@
+"""Counts of people, as `[initial]` gives them, laid out as nodal densities with exact totals."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femepi._base import checks
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError, warn
+from femepi._base.names import shown
+from femepi._geometry.coordinates import numbers
+from femepi._geometry.domain import Domain
+
+_PLACES = ("town", "at", "lonlat", "region")
+_SOURCES = ("people", "table", "raster")
+_DEFAULT_RADIUS = 10.0  # km
+
+
+def is_count(spec: Mapping[str, Any]) -> bool:
+    """Whether a table gives counts of people, rather than densities by region."""
+    return isinstance(spec, Mapping) and any(key in spec for key in _SOURCES)
+
+
+def density_of(domain: Domain, spec: Mapping[str, Any], base: Path) -> Floats:
+    """People per km² at the nodes. They follow the domain's population where it has one."""
+    spec = checks.table(spec, "a count of people", ("people", "radius", *_PLACES))
+    places = [key for key in _PLACES if key in spec]
+    people = spec["people"]
+    if len(places) > (0 if isinstance(people, Mapping) else 1):
+        raise InputError(
+            f"give one number of people with one of {', '.join(_PLACES)}, "
+            "or a table of people by region with none of them."
+        )
+    if "radius" in spec and places in ([], ["region"]):
+        raise InputError("radius needs a centre. Add town, lonlat or at.")
+    if isinstance(people, Mapping):
+        counts: dict[str, float] = {}
+        for name, value in checks.table(people, "people").items():
+            if domain.region(name) in counts:
+                raise InputError(f"people names the region {shown(name)} twice. Keep one.")
+            counts[domain.region(name)] = _count(value, f"people in {name}")
+        return by_region(domain, counts)
+    count = _count(people, "people")
+    if places == ["region"]:
+        return by_region(domain, {domain.region(spec["region"]): count})
+    if places:
+        return _near_place(domain, count, places[0], spec)
+    residents = _residents(domain)
+    return residents * (count / (domain.sites.mass @ residents))
+
+
+def by_region(domain: Domain, counts: Mapping[str, float]) -> Floats:
+    """A density with these totals by region. Counts in regions that overlap add up."""
+    from femepi._geometry.totals import region_weights, with_totals
+
+    sites, mass = domain.sites, domain.sites.mass
+    counts = {name: count for name, count in counts.items() if count > 0}
+    if not counts:
+        return np.zeros(len(mass))
+    cover = np.sum([sites.membership[name] for name in counts], axis=0)
+    if cover.max() > 1:
+        return np.sum([by_region(domain, {name: n}) for name, n in counts.items()], axis=0)
+    # People on a node that is shared with uncounted land would be partly outside their region.
+    allowed = np.bincount(sites.node, cover[sites.zone] == 0) == 0
+    residents, weights = _residents(domain), region_weights(sites, counts)
+    people = np.zeros(len(mass))
+    for index, count in enumerate(counts.values()):
+        row = weights[[index]]
+        nodes, lived = row.indices, row.data * residents[row.indices]
+        share = next(s for s in (lived * allowed[nodes], lived, row.data) if s.any())
+        people[nodes] += count * share / share.sum()
+    totals = np.array(list(counts.values()))
+    density = with_totals(people / mass, mass, weights, totals)
+    missed = abs(weights @ density / totals - 1).max()
+    if missed < 1e-9 and abs(mass @ density / totals.sum() - 1) < 1e-12:
+        return density
+    warn(
+        "the mesh is too coarse to keep each count inside its own region, so some people lie "
+        "just across a border. The overall total is exact. Use a smaller size."
+    )
+    return people / mass
+
+
+def _count(value: Any, key: str) -> float:
+    if checks.number(value, key) < 0:
+        raise InputError(f"{key} cannot be negative, as {shown(value)} is.")
+    return float(value)
+
+
+def _residents(domain: Domain) -> Floats:
+    return np.ones(len(domain.points)) if domain.population is None else domain.population
+
+
+def _near_place(domain: Domain, count: float, key: str, spec: Mapping[str, Any]) -> Floats:
+    from femepi._geometry.spreading import node_spacing
+
+    place = checks.text(spec[key], key) if key == "town" else spec[key]
+    centre = np.array(numbers(place, key, "xy") if key == "at" else domain.locate(place))
+    default = min(_DEFAULT_RADIUS, np.sqrt(domain.area) / 20)
+    radius = checks.positive(spec.get("radius", default), "radius")
+    distance = np.hypot(*(domain.points - centre).T)
+    _require_nearby(domain, centre, key, place, slack=max(radius, domain.size))
+    # On a mesh too coarse for the radius, the seed takes the nearest nodes.
+    radius = max(radius, 1.2 * node_spacing(domain.points, centre[None])[0])
+    residents, mass = _residents(domain), domain.sites.mass
+    if count == 0:
+        return np.zeros(len(mass))
+    if domain.population is not None and count > mass @ residents:
+        raise InputError(
+            f"{count:,.0f} people are more than the {mass @ residents:,.0f} who live in the domain."
+        )
+    asked = radius
+    while True:
+        bump = np.maximum(1 - (distance / radius) ** 2, 0) ** 2
+        room = mass @ (residents * bump)
+        if domain.population is None or count * bump.max() <= room > 0:
+            break
+        radius *= 1.1
+    if radius > asked:
+        warn(
+            f"too few live within {asked:.3g} km of {shown(place)} to hold {count:,.0f} people, "
+            f"so they were spread over {radius:.3g} km."
+        )
+    return residents * np.minimum(bump * (count / room), np.inf if domain.population is None else 1)
+
+
+def _require_nearby(domain: Domain, centre: Floats, key: str, place: Any, slack: float) -> None:
+    """A town on the coast may lie a little off the simplified outline, but no further."""
+    from femepi._geometry.sampling import containing_cells
+
+    def gap(point: Any) -> float:
+        nearest = float(np.hypot(*(domain.points - point).T).min())
+        inside = nearest <= slack or (
+            containing_cells(domain.points, domain.cells, np.array([point]))[0] >= 0
+        )
+        return 0.0 if inside else nearest
+
+    if distance := gap(centre):
+        swapped = key == "lonlat" and abs(place[0]) <= 90 and not gap(domain.locate(place[::-1]))
+        hint = "Longitude comes first: swap the two numbers." if swapped else domain._span()
+        raise InputError(f"{key} = {shown(place)} is {distance:.3g} km outside the domain. {hint}")
