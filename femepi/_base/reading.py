@@ -68,6 +68,11 @@ def _decode(data: bytes, encoding: str | None, file: Path) -> str:
         raise InputError(f"unknown encoding {shown(encoding)}. Try 'cp1252' or 'utf-8'.") from None
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+    lenient = data.decode("utf-8", errors="replace")
+    broken = lenient.count("\ufffd")
+    # Several valid multi-byte characters for each broken one do not arise by chance.
+    if not declared and len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * broken:
+        declared = "UTF-8, unlike the rest"
     if declared:
         raise InputError(f"line {line} is not valid {declared}. Save the file as UTF-8.")
     if b"\0" in data:

@@ -43,7 +43,7 @@ def triangulate(
 
     Without `refine` the points keep their numbers.
     """
-    mesher = cdt.Triangulation(
+    mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-11 * size
     )
     try:
