@@ -1,5 +1,6 @@
 """The meshed domain: nodes, triangles, named regions and the people who live there."""
 
+import os
 import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -11,10 +12,12 @@ import numpy as np
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.names import match
-from femepi._geometry import coordinates, triangles
+from femepi._geometry import coordinates, storage, triangles
 from femepi._geometry.projection import Projection
 from femepi._geometry.sites import Sites
 from femepi._geometry.towns import Town, find_town
+
+Grading = str | Callable[[Floats, Floats], Any] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,6 +28,9 @@ class Domain:
     maps a name to a shapely polygon in km or to one of `{"box": [x0, y0, x1, y1]}`,
     `{"disc": [x, y, radius]}`, `{"town": name, "radius": km}`, `{"polygon": [[x, y], ...]}` and
     `{"union": [names]}`. On a map, `"lonlat": True` says that the coordinates are in degrees.
+
+    `population` is a table, a GeoTIFF, an attribute's name or a number of people. `grading` is
+    "population" or a function of x and y that gives edge lengths, from `min_size` up to `size`.
 
     Attributes:
         points: The nodes, (n, 2).
@@ -55,11 +61,15 @@ class Domain:
         *,
         size: float | None = None,
         regions: Mapping[str, Any] | None = None,
+        population: Any = None,
+        grading: Grading = None,
+        min_size: float | None = None,
     ) -> "Domain":
         """The rectangle from (0, 0) to (width, height). The default size gives 5,000 nodes."""
         from femepi._geometry.layout import rectangle
 
-        return _cooked(partial(rectangle, width, height, regions=regions), size)
+        options = {"regions": regions, "people": population, "sizing": (grading, min_size)}
+        return _built(partial(rectangle, width, height, **options), size)
 
     @classmethod
     def morocco(
@@ -69,6 +79,8 @@ class Domain:
         extent: str = "census",
         census: int = 2024,
         regions: Mapping[str, Any] | None = None,
+        grading: Grading = None,
+        min_size: float | None = None,
     ) -> "Domain":
         """Morocco with its regions, its towns and the population of the 2024 or 2014 `census`.
 
@@ -77,7 +89,72 @@ class Domain:
         """
         from femepi._geometry.morocco import morocco
 
-        return _cooked(partial(morocco, extent=extent, census=census, regions=regions), size)
+        sizing = (grading, min_size)
+        recipe = partial(morocco, extent=extent, census=census, regions=regions, sizing=sizing)
+        return _built(recipe, size)
+
+    @classmethod
+    def from_outline(
+        cls,
+        source: Any,
+        *,
+        size: float | None = None,
+        name: str | None = None,
+        districts: Any = None,
+        layer: str | None = None,
+        crs: Any = None,
+        units: str | None = None,
+        regions: Mapping[str, Any] | None = None,
+        population: Any = None,
+        towns: Any = None,
+        grading: Grading = None,
+        min_size: float | None = None,
+    ) -> "Domain":
+        """Mesh a GeoJSON file, shapefile, GeoPackage, GeoPandas object or shapely polygon.
+
+        The attribute `name` of its features, or of those of the second map `districts`, names the
+        districts. `crs` or `units` overrides what the source declares; shapely objects are in km.
+        `towns` is a table of name, lon and lat. Repairs are reported in a warning.
+        """
+        from femepi._geometry.outlines import outline_domain
+
+        recipe = partial(
+            outline_domain,
+            source,
+            name=name,
+            districts=districts,
+            layer=layer,
+            crs=crs,
+            units=units,
+            regions=regions,
+            people=population,
+            towns=towns,
+            sizing=(grading, min_size),
+        )
+        return _built(recipe, size)
+
+    @classmethod
+    def from_mesh(
+        cls,
+        source: Any,
+        *,
+        name: str | None = None,
+        crs: Any = None,
+        units: str | None = None,
+        regions: Mapping[str, Any] | None = None,
+        population: Any = None,
+        towns: Any = None,
+    ) -> "Domain":
+        """Read a Gmsh, VTK, XDMF, Medit, FreeFem or Triangle file, or take an `skfem.Mesh`.
+
+        Coordinates are km unless `crs` or `units` says otherwise. `name` picks the cell array that
+        numbers the regions. Further `regions` take the cells whose centres they hold.
+        """
+        from femepi._geometry.mesh_import import mesh_domain
+
+        return mesh_domain(
+            source, name=name, crs=crs, units=units, regions=regions, people=population, towns=towns
+        )
 
     @cached_property
     def _cell_areas(self) -> Floats:
@@ -149,7 +226,13 @@ class Domain:
 
     def remeshed(self, size: float) -> "Domain | None":
         """The same map meshed at another size; None for a mesh that was read from a file."""
-        return None if self._recipe is None else _cooked(self._recipe, size)
+        return None if self._recipe is None else _built(self._recipe, size)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the mesh with its regions and fields: `.msh` for Gmsh, `.vtu` for ParaView."""
+        from femepi._geometry.mesh_export import write_mesh
+
+        write_mesh(self, path)
 
     def _span(self) -> str:
         (x0, y0), (x1, y1) = self.points.min(axis=0), self.points.max(axis=0)
@@ -166,35 +249,11 @@ class Domain:
 
     def _to_arrays(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """A description fit for JSON, and the arrays that go with it."""
-        centre = self._projection
-        meta = {
-            "size": self.size,
-            "regions": list(self.regions),
-            "districts": list(self.districts),
-            "point_data": list(self.point_data),
-            "projection": centre and [centre.lon, centre.lat],
-            "towns": [list(town) for town in self._towns],
-        }
-        arrays: dict[str, Any] = {"points": self.points, "cells": self.cells}
-        arrays |= {f"region_{k}": cells for k, cells in enumerate(self.regions.values())}
-        arrays |= {f"point_data_{k}": values for k, values in enumerate(self.point_data.values())}
-        if self.population is not None:
-            arrays["population"] = self.population
-        return meta, arrays
+        return storage.to_arrays(self)
 
     @classmethod
     def _from_arrays(cls, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Domain":
-        return cls(
-            points=arrays["points"],
-            cells=arrays["cells"],
-            size=meta["size"],
-            regions={name: arrays[f"region_{k}"] for k, name in enumerate(meta["regions"])},
-            districts=tuple(meta["districts"]),
-            population=arrays.get("population"),
-            point_data={n: arrays[f"point_data_{k}"] for k, n in enumerate(meta["point_data"])},
-            _projection=Projection(*meta["projection"]) if meta["projection"] else None,
-            _towns=tuple(Town(*town) for town in meta["towns"]),
-        )
+        return cls(**storage.fields_of(meta, arrays))
 
     def __getstate__(self) -> dict[str, Any]:
         state = {item.name: getattr(self, item.name) for item in fields(self)}
@@ -212,5 +271,5 @@ class Domain:
         )
 
 
-def _cooked(recipe: Callable[..., Domain], size: float | None) -> Domain:
+def _built(recipe: Callable[..., Domain], size: float | None) -> Domain:
     return recipe(size=size)._changed(_recipe=recipe)

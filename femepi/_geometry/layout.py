@@ -10,9 +10,10 @@ import shapely
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
-from femepi._geometry import meshing
+from femepi._geometry import borders, grading, meshing
 from femepi._geometry.coordinates import LARGEST_COORDINATE
 from femepi._geometry.domain import Domain
+from femepi._geometry.population import populated
 from femepi._geometry.projection import Projection
 from femepi._geometry.regions import Regions
 from femepi._geometry.sizing import checked_size
@@ -28,7 +29,28 @@ class Layout:
     projection: Projection | None = None
     towns: Sequence[Town] = ()
 
-    def meshed(self, size: float, regions: Mapping[str, Any] | None) -> Domain:
+    @classmethod
+    def of_faces(
+        cls,
+        faces: Any,
+        owner: Ints,
+        names: Sequence[str | None],
+        size: float,
+        size_at: grading.SizeField | None,
+        projection: Projection | None,
+        towns: Sequence[Town],
+    ) -> "Layout":
+        """A clean coverage, simplified to suit the size. `names` are those of the owners."""
+        outline, shapes = borders.simplified(
+            faces, owner, len(names), size_at or (lambda points: np.full(len(points), size))
+        )
+        named = zip(names, shapes, strict=True)
+        districts = {name: shape for name, shape in named if name and not shape.is_empty}
+        return cls(outline, districts, projection, towns)
+
+    def meshed(
+        self, size: float, regions: Mapping[str, Any] | None, size_at: grading.SizeField | None
+    ) -> Domain:
         bounds = self.outline.bounds
         extra = Regions.parse(
             regions,
@@ -41,6 +63,8 @@ class Layout:
         shapes = {**self.districts, **extra.shapes}
         seeds, segments = meshing.seed_points(self.outline, list(shapes.values()), size)
         seeds = np.vstack([seeds, self._missing_centres(seeds[segments.max() + 1 :])])
+        if size_at is not None:
+            seeds, segments = grading.graded_seeds(self.outline, seeds, segments, size, size_at)
         points, cells, face = meshing.triangulate(self.outline, seeds, segments, size)
         inside = meshing.face_points(points, cells, face)
         points, cells, order = meshing.in_rows(points, cells, size)
@@ -69,7 +93,13 @@ class Layout:
 
 
 def rectangle(
-    width: float, height: float, *, size: float | None, regions: Mapping[str, Any] | None
+    width: float,
+    height: float,
+    *,
+    size: float | None,
+    regions: Mapping[str, Any] | None,
+    people: Any,
+    sizing: tuple[Any, Any],
 ) -> Domain:
     sides = checks.positive(width, "the width"), checks.positive(height, "the height")
     if not 1 / LARGEST_COORDINATE <= min(sides) <= max(sides) <= LARGEST_COORDINATE:
@@ -77,7 +107,12 @@ def rectangle(
     if max(sides) > 1e6 * min(sides):
         raise InputError(f"a rectangle of {width:g} by {height:g} km is too thin to mesh.")
     outline = shapely.box(0, 0, *sides)
-    return Layout(outline).meshed(checked_size(size, outline.area, outline.length), regions)
+    size = checked_size(size, outline.area, outline.length)
+
+    def build(size_at: grading.SizeField | None) -> Domain:
+        return populated(Layout(outline).meshed(size, regions, size_at), people)
+
+    return grading.graded(build, size, *sizing)
 
 
 def _members(shapes: Mapping[str, Any], inside: Floats, face: Ints) -> dict[str, Ints]:

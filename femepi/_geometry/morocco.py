@@ -12,16 +12,17 @@ import shapely
 from shapely.geometry import shape
 
 from femepi._base import checks
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.names import shown
+from femepi._geometry import coverage, grading
 from femepi._geometry.domain import Domain
 from femepi._geometry.layout import Layout
+from femepi._geometry.placing import in_districts
 from femepi._geometry.projection import Projection
 from femepi._geometry.regions import polygonal
 from femepi._geometry.sizing import checked_size
-from femepi._geometry.spreading import natural_widths, spread
-from femepi._geometry.totals import region_weights, with_totals
+from femepi._geometry.spreading import natural_widths
 from femepi._geometry.towns import Town
 
 _PROJECTION = Projection(lon=-9.0, lat=29.0)
@@ -31,20 +32,25 @@ _NARROWEST_KERNEL = 1.5  # km
 
 
 def morocco(
-    *, size: float | None, extent: str, census: int, regions: Mapping[str, Any] | None
+    *,
+    size: float | None,
+    extent: str,
+    census: int,
+    regions: Mapping[str, Any] | None,
+    sizing: tuple[Any, Any],
 ) -> Domain:
     checks.choice(extent, "extent", ("census", "north"))
     if str(census) not in ("2014", "2024"):
         raise InputError(f"census must be 2024 or 2014, not {shown(census)}.")
-    districts = _districts(extent)
-    whole = shapely.union_all(list(districts.values()))
-    size = checked_size(10 if size is None else size, whole.area, whole.length)
-    simple = shapely.coverage_simplify(list(districts.values()), 0.4 * min(size, 40))
-    layout = Layout(
-        shapely.union_all(simple), dict(zip(districts, simple, strict=True)), _PROJECTION, _towns()
-    )
-    domain = layout.meshed(size, regions)
-    return domain._with_population(_census_density(domain, extent, f"population_{census}"))
+    names, faces, owner = _coverage(extent)
+    size = checked_size(10 if size is None else size, shapely.area(faces).sum(), 0)
+
+    def build(size_at: grading.SizeField | None) -> Domain:
+        layout = Layout.of_faces(faces, owner, names, size, size_at, _PROJECTION, _towns())
+        domain = layout.meshed(size, regions, size_at)
+        return domain._with_population(_census_density(domain, extent, f"population_{census}"))
+
+    return grading.graded(build, size, *sizing)
 
 
 def _text(name: str) -> str:
@@ -57,11 +63,12 @@ def _shapes(name: str) -> dict[str, Any]:
 
 
 @cache
-def _districts(extent: str) -> dict[str, Any]:
+def _coverage(extent: str) -> tuple[list[str], Any, Ints]:
     shapes = _shapes("regions.geojson")
     if extent == "north":
         shapes = _north_of_parallel(shapes)
-    return {name: shapely.transform(s, _PROJECTION.to_plane) for name, s in shapes.items()}
+    plane = shapely.transform(list(shapes.values()), _PROJECTION.to_plane)
+    return list(shapes), *coverage.faces_of(coverage.matched(plane, 1.0, []))
 
 
 def _north_of_parallel(shapes: dict[str, Any]) -> dict[str, Any]:
@@ -87,7 +94,6 @@ def _census_density(domain: Domain, extent: str, column: str) -> Floats:
     rows = list(csv.DictReader(_text("communes.csv").splitlines()))
     lonlat = np.array([(row["lon"], row["lat"]) for row in rows], float)
     counts = np.array([row[column] for row in rows], float)
-    region = np.array([row["region"] for row in rows])
     urban = np.array([row["type"] != "rural" for row in rows])
     if extent == "north":
         # By the nearer feature, since a commune's point may lie just off the coast.
@@ -97,14 +103,6 @@ def _census_density(domain: Domain, extent: str, column: str) -> Floats:
     widths = natural_widths(places, domain.size)
     compact = np.sqrt(counts / (2 * np.pi * _TOWN_PEAK_DENSITY))
     widths = np.maximum(np.where(urban, compact, widths), _NARROWEST_KERNEL)
-
-    weights = region_weights(domain.sites, domain.districts)
-    totals = np.array([counts[region == name].sum() for name in domain.districts])
-    people = np.zeros(len(domain.points))
-    for index, name in enumerate(domain.districts):
-        row, own = weights[[index]], (region == name) & (counts > 0)
-        nodes, mass = row.indices, row.data
-        near = spread(domain.points[nodes], mass, places[own], counts[own], widths[own])
-        people[nodes] += (1 - _EVEN_SHARE) * near + _EVEN_SHARE * totals[index] * mass / mass.sum()
-    mass = domain.sites.mass
-    return with_totals(people / mass, mass, weights, totals)
+    number = {name: index for index, name in enumerate(domain.districts)}
+    district = np.array([number.get(row["region"], len(number)) for row in rows])
+    return in_districts(domain, places, counts, widths, district, _EVEN_SHARE)

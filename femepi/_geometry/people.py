@@ -15,7 +15,6 @@ from femepi._geometry.domain import Domain
 
 _PLACES = ("town", "at", "lonlat", "region")
 _SOURCES = ("people", "table", "raster")
-_DEFAULT_RADIUS = 10.0  # km
 
 
 def is_count(spec: Mapping[str, Any]) -> bool:
@@ -23,8 +22,16 @@ def is_count(spec: Mapping[str, Any]) -> bool:
     return isinstance(spec, Mapping) and any(key in spec for key in _SOURCES)
 
 
-def density_of(domain: Domain, spec: Mapping[str, Any], base: Path) -> Floats:
+def density_of(
+    domain: Domain, spec: Mapping[str, Any], base: Path, *, even_share: float = 0.0
+) -> Floats:
     """People per km² at the nodes. They follow the domain's population where it has one."""
+    from femepi._geometry import placing, population, rasters
+
+    if "table" in spec:
+        return population.from_table(domain, spec, base, even_share)
+    if "raster" in spec:
+        return rasters.from_raster(domain, spec, base, even_share)
     spec = checks.table(spec, "a count of people", ("people", "radius", *_PLACES))
     places = [key for key in _PLACES if key in spec]
     people = spec["people"]
@@ -41,46 +48,14 @@ def density_of(domain: Domain, spec: Mapping[str, Any], base: Path) -> Floats:
             if domain.region(name) in counts:
                 raise InputError(f"people names the region {shown(name)} twice. Keep one.")
             counts[domain.region(name)] = _count(value, f"people in {name}")
-        return by_region(domain, counts)
+        return placing.by_region(domain, counts)
     count = _count(people, "people")
     if places == ["region"]:
-        return by_region(domain, {domain.region(spec["region"]): count})
+        return placing.by_region(domain, {domain.region(spec["region"]): count})
     if places:
         return _near_place(domain, count, places[0], spec)
-    residents = _residents(domain)
+    residents = placing.residents(domain)
     return residents * (count / (domain.sites.mass @ residents))
-
-
-def by_region(domain: Domain, counts: Mapping[str, float]) -> Floats:
-    """A density with these totals by region. Counts in regions that overlap add up."""
-    from femepi._geometry.totals import region_weights, with_totals
-
-    sites, mass = domain.sites, domain.sites.mass
-    counts = {name: count for name, count in counts.items() if count > 0}
-    if not counts:
-        return np.zeros(len(mass))
-    cover = np.sum([sites.membership[name] for name in counts], axis=0)
-    if cover.max() > 1:
-        return np.sum([by_region(domain, {name: n}) for name, n in counts.items()], axis=0)
-    # People on a node that is shared with uncounted land would be partly outside their region.
-    allowed = np.bincount(sites.node, cover[sites.zone] == 0) == 0
-    residents, weights = _residents(domain), region_weights(sites, counts)
-    people = np.zeros(len(mass))
-    for index, count in enumerate(counts.values()):
-        row = weights[[index]]
-        nodes, lived = row.indices, row.data * residents[row.indices]
-        share = next(s for s in (lived * allowed[nodes], lived, row.data) if s.any())
-        people[nodes] += count * share / share.sum()
-    totals = np.array(list(counts.values()))
-    density = with_totals(people / mass, mass, weights, totals)
-    missed = abs(weights @ density / totals - 1).max()
-    if missed < 1e-9 and abs(mass @ density / totals.sum() - 1) < 1e-12:
-        return density
-    warn(
-        "the mesh is too coarse to keep each count inside its own region, so some people lie "
-        "just across a border. The overall total is exact. Use a smaller size."
-    )
-    return people / mass
 
 
 def _count(value: Any, key: str) -> float:
@@ -89,22 +64,18 @@ def _count(value: Any, key: str) -> float:
     return float(value)
 
 
-def _residents(domain: Domain) -> Floats:
-    return np.ones(len(domain.points)) if domain.population is None else domain.population
-
-
 def _near_place(domain: Domain, count: float, key: str, spec: Mapping[str, Any]) -> Floats:
+    from femepi._geometry import placing
     from femepi._geometry.spreading import node_spacing
 
     place = checks.text(spec[key], key) if key == "town" else spec[key]
     centre = np.array(numbers(place, key, "xy") if key == "at" else domain.locate(place))
-    default = min(_DEFAULT_RADIUS, np.sqrt(domain.area) / 20)
-    radius = checks.positive(spec.get("radius", default), "radius")
+    radius = checks.positive(spec.get("radius", placing.default_radius(domain)), "radius")
     distance = np.hypot(*(domain.points - centre).T)
     _require_nearby(domain, centre, key, place, slack=max(radius, domain.size))
     # On a mesh too coarse for the radius, the seed takes the nearest nodes.
     radius = max(radius, 1.2 * node_spacing(domain.points, centre[None])[0])
-    residents, mass = _residents(domain), domain.sites.mass
+    residents, mass = placing.residents(domain), domain.sites.mass
     if count == 0:
         return np.zeros(len(mass))
     if domain.population is not None and count > mass @ residents:

@@ -7,6 +7,9 @@ from femepi._base.arrays import Floats
 
 _REACH = 4  # standard deviations
 _NEIGHBOURS = 3
+_MANY_PLACES = 2000
+_NEAREST = 9
+_BATCH = 200_000
 
 
 def natural_widths(places: Floats, fallback: float) -> Floats:
@@ -29,7 +32,34 @@ def spread(nodes: Floats, mass: Floats, places: Floats, counts: Floats, widths: 
     Kernels widen with the local node spacing, by an amount of second order, so that none can fall
     between the nodes.
     """
-    widths = np.maximum(np.hypot(widths, 0.45 * node_spacing(nodes, places)), 1e-12)
+    spacing = node_spacing(nodes, places)
+    narrow = widths < 0.4 * spacing if len(places) > _MANY_PLACES else np.zeros(len(places), bool)
+    widths = np.maximum(np.hypot(widths, 0.45 * spacing), 1e-12)
+    people = np.zeros(len(nodes))
+    for method, own in ((_to_nearest, narrow), (_to_all_in_reach, ~narrow)):
+        if own.any():
+            people += method(nodes, mass, places[own], counts[own], widths[own])
+    return people
+
+
+def _to_nearest(
+    nodes: Floats, mass: Floats, places: Floats, counts: Floats, widths: Floats
+) -> Floats:
+    """Narrow kernels reach only a few nodes, so that many can be done at once."""
+    tree, people = KDTree(nodes), np.zeros(len(nodes))
+    ranks = list(range(1, min(_NEAREST, len(nodes)) + 1))
+    for start in range(0, len(places), _BATCH):
+        batch = slice(start, start + _BATCH)
+        distance, near = tree.query(places[batch], k=ranks)
+        kernel = mass[near] * np.exp((distance / widths[batch, None]) ** 2 / -2)
+        kernel *= (counts[batch] / kernel.sum(axis=1))[:, None]
+        people += np.bincount(near.ravel(), kernel.ravel(), minlength=len(nodes))
+    return people
+
+
+def _to_all_in_reach(
+    nodes: Floats, mass: Floats, places: Floats, counts: Floats, widths: Floats
+) -> Floats:
     order = np.argsort(nodes[:, 1], kind="stable")
     xs, ys, mass = nodes[order, 0], nodes[order, 1], mass[order]
     starts = np.searchsorted(ys, places[:, 1] - _REACH * widths)

@@ -1,0 +1,232 @@
+"""A domain from a user's outline: project, name, repair, simplify and mesh."""
+
+import os
+import re
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from femepi._base import checks
+from femepi._base.errors import InputError, located, warn
+from femepi._base.names import fold, match, shown
+from femepi._geometry import coverage, grading, population
+from femepi._geometry.domain import Domain
+from femepi._geometry.features import Features, read_features
+from femepi._geometry.frames import Frame, fits_degrees
+from femepi._geometry.layout import Layout
+from femepi._geometry.projection import Projection
+from femepi._geometry.regions import polygonal
+from femepi._geometry.sizing import checked_size
+
+_NAME_LIKE = re.compile(r"name|^nom|^nm|nam$|^adm\d(en|fr|es|pt)|^libelle|^label|^gen$")
+
+
+@dataclass(frozen=True)
+class _Map:
+    """Valid polygons in km, with the name and the attributes of each."""
+
+    shapes: list[Any]
+    names: list[str | None]
+    attributes: list[dict[str, Any]]
+    projection: Projection | None
+
+
+def outline_domain(
+    source: Any,
+    *,
+    size: float | None,
+    name: str | None,
+    districts: Any,
+    layer: str | None,
+    crs: Any,
+    units: str | None,
+    regions: Mapping[str, Any] | None,
+    people: Any,
+    towns: Any,
+    sizing: tuple[Any, Any],
+) -> Domain:
+    notes: list[str] = []
+    frame = Frame.declared(crs, units)
+    if districts is None:
+        drawn = _read(source, layer, frame, name, notes)
+    else:
+        whole = _read(source, layer, frame, None, notes, named=False)
+        drawn = _cut_to(whole, _read(districts, None, frame, name, notes, whole), notes)
+    with _about(source):
+        size = checked_size(size, shapely.area(drawn.shapes).sum(), _rough_length(drawn.shapes))
+        try:
+            names, faces, owner = _cleaned(drawn, size, notes)
+        except shapely.errors.GEOSException as error:
+            raise InputError(f"the polygons are beyond repair ({error}). Redraw them.") from None
+    if notes:
+        label = source if isinstance(source, str | os.PathLike) else "the outline"
+        warn(f"{label}: {'; '.join(notes)}.")
+    places = population.read_towns(towns)
+
+    def build(size_at: grading.SizeField | None) -> Domain:
+        layout = Layout.of_faces(faces, owner, names, size, size_at, drawn.projection, places)
+        domain = layout.meshed(size, regions, size_at)
+        return population.populated(domain, people, (drawn.names, drawn.attributes))
+
+    return grading.graded(build, size, *sizing)
+
+
+def _about(source: Any) -> AbstractContextManager[None]:
+    return located(source) if isinstance(source, str | os.PathLike) else nullcontext()
+
+
+def _rough_length(shapes: list[Any]) -> float:
+    return float(shapely.length(shapely.convex_hull(shapes)).sum())
+
+
+def _read(
+    source: Any,
+    layer: str | None,
+    frame: Frame | None,
+    name: str | None,
+    notes: list[str],
+    beside: _Map | None = None,
+    named: bool = True,
+) -> _Map:
+    features = read_features(source, layer)
+    with _about(source):
+        drawn = [_polygons(geometry) for geometry in features.geometries]
+        kept = [k for k, shape in enumerate(drawn) if not shape.is_empty]
+        if not kept:
+            raise InputError(
+                "there is no polygon here. An outline needs areas, not points or lines."
+            )
+        shapes = np.array([drawn[k] for k in kept], object)
+        points = shapely.get_coordinates(shapes)
+        # A second file that declares its own CRS need not share the first one's.
+        frame = _frame(features, points) if not frame or (beside and features.crs) else frame
+        own = frame.projection_for(points, _weights(shapes))
+        projection = beside.projection if beside else own
+        plane = frame.shapes_in_plane(shapes, projection)
+        rows = [features.attributes[k] for k in kept]
+        names = _names(rows, name) if named else [None] * len(rows)
+    valid = [polygonal(shape) for shape in plane]
+    broken = np.flatnonzero(~shapely.is_valid(plane))
+    if len(broken):
+        change = abs(shapely.area(valid) - shapely.area(plane))[broken].sum()
+        which = ", ".join(names[k] or f"feature {kept[k] + 1}" for k in broken[:5])
+        more = f" and {len(broken) - 5} more" if len(broken) > 5 else ""
+        notes.append(
+            f"repaired invalid rings in {which}{more} (a change of {round(change, 6):.3g} km²)"
+        )
+    solid = [k for k, shape in enumerate(valid) if shape.area > 1e-9 * shape.length**2]
+    if not solid:
+        with _about(source):
+            raise InputError("the outline encloses no area. Check its coordinates.")
+    if skipped := len(drawn) - len(solid):
+        notes.append(f"left out {skipped} of {len(drawn)} features for having no area")
+    return _Map(
+        [valid[k] for k in solid], [names[k] for k in solid], [rows[k] for k in solid], projection
+    )
+
+
+def _polygons(geometry: Any) -> Any:
+    parts = np.array([geometry], object)
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts = shapely.get_parts(parts)
+    parts = parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]
+    return shapely.MultiPolygon([part for part in shapely.force_2d(parts) if not part.is_empty])
+
+
+def _weights(shapes: Any) -> Any:
+    """For each vertex, a share of its part's area, so that far islets do not pull the centre."""
+    parts = shapely.get_parts(shapes)
+    counts = shapely.get_num_coordinates(parts)
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(shapely.area(parts), posinf=0)
+    return np.repeat((sizes + 1e-30) / counts, counts)
+
+
+def _frame(features: Features, points: Any) -> Frame:
+    units = None if features.crs else features.default_units
+    if not features.crs and units is None:
+        if not fits_degrees(points):
+            raise InputError(
+                'the map has no CRS. Set crs, such as "EPSG:32629", or units, such as "m".'
+            )
+        warn("the map has no CRS, and was read as degrees. Set crs or units if that is wrong.")
+        units = "degrees"
+    return Frame.declared(features.crs or None, units) or Frame()
+
+
+def _names(rows: list[dict[str, Any]], name: str | None) -> list[str | None]:
+    """Each feature's district, from the attribute `name` or from the likeliest one."""
+    columns = {
+        key: [_label(row.get(key)) for row in rows]
+        for key in dict.fromkeys(key for row in rows for key in row)
+    }
+    if name is not None:
+        name = match(checks.text(name, "name"), columns, "attribute")
+    else:
+
+        def merit(key: str) -> tuple[Any, ...]:
+            distinct = len(set(columns[key]) - {None})
+            like = bool(_NAME_LIKE.search(fold(key))) and distinct > 0
+            wordy = any(re.search(r"[^\W\d_]{4}", text or "") for text in columns[key])
+            exact = fold(key) == "name" and distinct > len(rows) / 2
+            return exact, like and distinct > len(rows) / 2, wordy, distinct, like
+
+        usable = [key for key in columns if any(columns[key])]
+        usable = [key for key in usable if merit(key)[4] or 1 < merit(key)[3] == len(rows)]
+        if not usable:
+            return [None] * len(rows)
+        name = max(usable, key=merit)
+        labels = [label for label in columns[name] if label]
+        if len(set(labels)) < len(labels):
+            warn(
+                f"features with the same {shown(name)} were joined into one district. "
+                "Set name to another attribute to keep them apart."
+            )
+    if None in columns[name]:
+        warn(f"{columns[name].count(None)} features have no {shown(name)}, and are in no district.")
+    return columns[name]
+
+
+def _label(value: Any) -> str | None:
+    if value is None or isinstance(value, bool | list | dict) or value != value:
+        return None
+    text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+    printable = text.encode("utf-8", "replace").decode()
+    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", printable).split()) or None
+
+
+def _cut_to(whole: _Map, parts: _Map, notes: list[str]) -> _Map:
+    """The districts of a second file within the outline, and the rest of it without a name."""
+    outline = shapely.union_all(whole.shapes)
+    cut = [polygonal(shape) for shape in shapely.intersection(parts.shapes, outline)]
+    kept = [k for k, shape in enumerate(cut) if shape.area > 1e-6 * parts.shapes[k].area]
+    if not kept:
+        raise InputError("no district lies in the outline. Check the two files and their CRS.")
+    if (beyond := shapely.area(parts.shapes).sum() - shapely.area(cut).sum()) > 1e-9 * outline.area:
+        notes.append(f"cut off {beyond:.3g} km² of districts beyond the outline")
+    rest = polygonal(outline.difference(shapely.union_all(cut)))
+    extra = int(rest.area > 1e-9 * outline.area)
+    return _Map(
+        [cut[k] for k in kept] + [rest] * extra,
+        [parts.names[k] for k in kept] + [None] * extra,
+        [parts.attributes[k] for k in kept] + [{}] * extra,
+        whole.projection,
+    )
+
+
+def _cleaned(drawn: _Map, size: float, notes: list[str]) -> tuple[list[str | None], Any, Any]:
+    """The names, None standing for land in no district; the faces; and the name of each face."""
+    number = {name: k for k, name in enumerate(dict.fromkeys(drawn.names))}
+    faces, shape = coverage.faces_of(coverage.matched(drawn.shapes, size, notes))
+    owner = np.array([*(number[name] for name in drawn.names), coverage.OUTSIDE])[shape]
+    filler = number.get(None) if len(number) > 1 else None
+    owner = coverage.without_specks(faces, owner, size, notes, filler)
+    if lost := [name for name, k in number.items() if name and k not in owner]:
+        notes.append(f"left out {', '.join(lost[:10])}, which other districts cover entirely")
+    if filler is not None and (rest := shapely.area(faces[owner == filler]).sum()):
+        notes.append(f"{rest:.3g} km² lie in no district")
+    return list(number), faces, owner
