@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields
 from numbers import Integral, Real
 from typing import Any
 
-from femepi._base.errors import InputError
+from femepi._base.errors import InputError, located
 from femepi._base.names import shown, suggest
 
 
@@ -65,3 +66,12 @@ def table(value: Any, key: str, known: Collection[str] | None = None) -> dict[st
         if known is not None and name not in known:
             raise InputError(f"unknown key {shown(name)} in {key}. {suggest(name, known)}")
     return dict(value)
+
+
+def built(kind: Any, value: Any, key: str) -> Any:
+    """An instance of the dataclass `kind`, given as one or as a table of its arguments."""
+    if isinstance(value, kind):
+        return value
+    arguments = table(value, key, [item.name for item in fields(kind)])
+    with located(key):
+        return kind(**arguments)

@@ -1,0 +1,42 @@
+"""One flow of people, `"FROM -> TO: rate"`."""
+
+from dataclasses import dataclass
+
+import sympy
+
+from femepi._base.errors import InputError
+from femepi._base.names import shown
+from femepi._model.parse import KEYWORDS, NAME, parse
+
+_RESERVED = KEYWORDS | {"t", "x", "y"}
+
+
+@dataclass(frozen=True)
+class Flow:
+    text: str
+    source: str | None  # None for births and arrivals
+    target: str | None  # None for deaths and departures
+    rate: sympy.Expr
+
+
+def check_name(name: str, kind: str) -> str:
+    if name in _RESERVED:
+        raise InputError(f"{name!r} is reserved and cannot name a {kind}. Choose another name.")
+    if not NAME.fullmatch(name) or len(name) > 64:
+        raise InputError(
+            f"{shown(name)} cannot name a {kind}. Use up to 64 letters, digits and underscores, "
+            "starting with a letter."
+        )
+    return name
+
+
+def parse_flow(text: str) -> Flow:
+    key = f"flow {shown(text)}"
+    route, colon, rate = text.partition(":")
+    ends = [end.strip() for end in route.replace("→", "->").split("->")]
+    if not colon or len(ends) != 2 or not rate.strip():
+        raise InputError(f'{key} must read "FROM -> TO: rate", as in "I -> R: gamma*I".')
+    if ends[0] == ends[1]:
+        raise InputError(f"{key} moves nobody. Name a different compartment on one side.")
+    source, target = (check_name(end, "compartment") if end else None for end in ends)
+    return Flow(text, source, target, parse(rate.strip(), key))
