@@ -1,0 +1,256 @@
+"""The one engine: it runs a system through time, with derivatives in given directions if asked."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from femepi._base import memory
+from femepi._base.arrays import Floats
+from femepi._base.errors import SolverError
+from femepi._solver.schemes import Scheme
+from femepi._solver.script import Moving, Operand, Script
+from femepi._solver.steps import StepWriter
+from femepi._solver.system import Addressing, Direction, Series, StepError, System
+
+_WORK_PER_CALL = 2_000_000  # node steps; Python then gets a turn, for progress and Ctrl-C
+
+Sink = Callable[[int, Floats], None]
+ScriptOf = Callable[[Scheme], Script]
+
+
+@dataclass(frozen=True)
+class Window:
+    """Where states are kept: `rows[step - first]`, or two rows in turn if `first` is None.
+
+    A row holds the state at the start of its step and, if it has room, the later stages.
+    """
+
+    rows: Floats  # (steps, stages kept, state)
+    first: int | None = None
+
+    def at(self, step: int) -> Floats:
+        return self.rows[step % 2 if self.first is None else step - self.first, 0]
+
+    def operand(self, stage: int = 0, ahead: int = 0) -> Moving:
+        return Moving(self.rows[:, stage], ahead - (self.first or 0), self.first is None)
+
+
+class Engine:
+    """`steps` equal steps of `scheme` from time 0 to `end`.
+
+    After a run, `minimum` is the least nodal value and `fallbacks` the steps that the scheme's
+    positive fallback took. One engine serves one thread at a time.
+    """
+
+    def __init__(
+        self, system: System, addressing: Addressing, scheme: Scheme, end: float, steps: int
+    ) -> None:
+        self.scheme, self.end, self.steps = scheme, end, steps
+        self.system = system
+        self.writer = StepWriter(system, addressing, scheme.gamma, end / steps)
+        self.series = self._new_series()
+        self.rolling = Window(self.writer.buffer("rolling", shape=(2, 1, self.writer.size)))
+        self.fallbacks: list[int] = []
+        self._least = np.zeros(1)
+        self._scripts: dict[tuple, Script] = {}
+        self._tangents: dict[int, tuple[Floats, Floats, Series]] = {}
+
+    @property
+    def minimum(self) -> float:
+        return float(self._least[0])
+
+    @property
+    def times(self) -> Floats:
+        return np.linspace(0, self.end, self.steps + 1)
+
+    def load(self, system: System) -> None:
+        """Take other constants, fields and initial values, for the same program and movement."""
+        self.system = system
+        self.writer.constants[:], self.writer.fields[:] = system.constants, system.fields
+
+    def run(
+        self,
+        plan: Floats,
+        *,
+        frames: Collection[int] = (),
+        sink: Sink | None = None,
+        advanced: Callable[[int], None] | None = None,
+    ) -> Series:
+        """Run from the initial state. `sink` sees the state at each step in `frames`."""
+        self.begin(plan, self.rolling)
+        stops = sorted({0, *frames, self.steps})
+        for first, last in pairwise([0, *stops]):
+            self.advance(self.rolling, first, last, advanced=advanced)
+            if sink and last in frames:
+                sink(last, self.rolling.at(last).reshape(self.system.initial.shape))
+        return self.finish(self.rolling.at(self.steps))
+
+    def tangents(
+        self, plan: Floats, directions: Sequence[Direction]
+    ) -> tuple[Series, list[Series]]:
+        """A run, and its exact derivative in each direction."""
+        writer, ways = self.writer, len(directions)
+        if ways not in self._tangents:
+            seeds: Floats = np.zeros((ways, self.system.program.free + 1))
+            self._tangents[ways] = (np.zeros((ways, writer.size)), seeds, self._new_series(ways))
+        change, seeds, changes = self._tangents[ways]
+        for way, direction in enumerate(directions):
+            change[way] = np.ravel(direction.initial)
+            seeds[way, :-1], seeds[way, -1] = direction.constants, direction.stretch
+        operators = [self._operator_change(direction) for direction in directions]
+
+        @cache
+        def script_of(scheme: Scheme) -> Script:
+            def write(script: Script) -> None:
+                states = self._write_step(script, scheme, self.rolling, checked=True)
+                writer.tangent(script, scheme, states, change, seeds, operators, changes)
+
+            if any(d.movements or d.stretch for d in directions):
+                write(script := Script())
+                return script
+            return self.script(("tangent", scheme, ways), write)
+
+        self.begin(plan, self.rolling)
+        self._march(script_of, self.rolling, 0, self.steps)
+        series = self.finish(final := self.rolling.at(self.steps))
+        spare = writer.buffer("rate change", 0, shape=change.shape)
+        last = Script()
+        writer.rate_changes(last, 1, final, (change, spare, changes.level[-1]), seeds)
+        last.run(self.steps - 1, 1)
+        if not (np.isfinite(changes.level).all() and np.isfinite(changes.integral).all()):
+            raise SolverError("a derivative is not finite. Look for a root or logarithm at zero.")
+        return series, [
+            Series(
+                changes.level[:, way].copy(),
+                changes.integral[:, way] + direction.stretch * series.integral,
+            )
+            for way, direction in enumerate(directions)
+        ]
+
+    def begin(self, plan: Floats, window: Window) -> None:
+        self.writer.plan[:] = plan
+        window.at(0)[:] = self.system.initial.ravel()
+        self._least[0] = self.system.initial.min()
+        self.fallbacks = []
+
+    def advance(
+        self, window: Window, first: int, last: int, advanced: Callable[[int], None] | None = None
+    ) -> None:
+        """Take steps for the first time, checking each."""
+        self._march(self._steps(window, checked=True), window, first, last, advanced)
+
+    def replay(self, window: Window, first: int, last: int) -> None:
+        """Take steps again exactly as they were taken."""
+        for scheme, start, stop in self.stretches(first, last):
+            self._steps(window, checked=False)(scheme).run(start, stop - start)
+
+    def finish(self, state: Floats) -> Series:
+        """Add the levels at the end time, and hand out a copy of the series."""
+        writer, held = self.writer, self.writer.buffer("final")
+        held[:] = state
+        self.script(
+            ("finish",),
+            lambda s: writer.rates(s, 1, held, writer.buffer("rate", 0), self.series.level[-1]),
+        ).run(self.steps - 1, 1)
+        return Series(self.series.level.copy(), self.series.integral.copy())
+
+    def stretches(self, first: int, last: int) -> list[tuple[Scheme, int, int]]:
+        """The steps from `first` to `last`, in runs of one scheme."""
+        cuts = {first, last, *range(first, last, self._chunk)}
+        taken = {step for step in self.fallbacks if first <= step < last}
+        cuts |= taken | {step + 1 for step in taken}
+        fallback = self.scheme.fallback or self.scheme
+        return [(fallback if a in taken else self.scheme, a, b) for a, b in pairwise(sorted(cuts))]
+
+    def stages(self, scheme: Scheme, window: Window) -> list[Operand]:
+        """Where each stage but the last is kept."""
+        kept = window.rows.shape[1] if scheme is self.scheme else 1
+        return [
+            window.operand(k) if k < kept else self.writer.buffer("stage", k)
+            for k in range(len(scheme.stages) - 1)
+        ]
+
+    def script(self, key: tuple, write: Callable[[Script], object]) -> Script:
+        """The script of this name, written on first use."""
+        if key not in self._scripts:
+            write(script := Script())
+            self._scripts[key] = script
+        return self._scripts[key]
+
+    @property
+    def _chunk(self) -> int:
+        return max(1, _WORK_PER_CALL // self.system.space.nodes)
+
+    def _steps(self, window: Window, *, checked: bool) -> ScriptOf:
+        return lambda scheme: self.script(
+            ("step", scheme, window.rows.ctypes.data, window.first, checked),
+            lambda script: self._write_step(script, scheme, window, checked=checked),
+        )
+
+    def _write_step(
+        self, script: Script, scheme: Scheme, window: Window, *, checked: bool
+    ) -> list[Operand]:
+        states = [*self.stages(scheme, window), window.operand(ahead=1)]
+        self.writer.forward(script, scheme, states, self.series)
+        if checked:
+            self.writer.check(script, scheme, states[-1], self._least)
+        return states
+
+    def _march(
+        self,
+        script_of: ScriptOf,
+        window: Window,
+        step: int,
+        last: int,
+        advanced: Callable[[int], None] | None = None,
+    ) -> None:
+        while step < last:
+            count = min(self._chunk, last - step)
+            done = script_of(self.scheme).run(step, count)
+            if done < count:
+                fallback = self.scheme.fallback
+                if fallback is None or not script_of(fallback).run(step + done, 1):
+                    raise self._failure(window.at(step + done + 1), step + done + 1)
+                self.fallbacks.append(step + done)
+                done += 1
+            step += done
+            if advanced:
+                advanced(done)
+
+    def _failure(self, state: Floats, step: int) -> StepError:
+        values = state.reshape(self.system.initial.shape)
+        dt = self.writer.dt
+        names = [symbol.name for symbol in self.system.program.states]
+        where = f"near t = {step * dt:.4g}, with a step of {dt:.3g}"
+        wild = ~(np.abs(values) <= 1e150).all(axis=0)
+        if wild.any():
+            return StepError(
+                f"the solution blew up: {names[wild.argmax()]} is no longer finite {where}. "
+                "Look for a flow that grows without limit, or a root or logarithm of a negative "
+                "number; if there is none, lower time.step."
+            )
+        name = names[values.min(axis=0).argmin()]
+        return StepError(
+            f"the solution is unstable: {name} goes negative {where}. Check that every flow out "
+            f"of {name} vanishes with it, and that none blows up; if so, lower time.step, or "
+            "leave it out to have it chosen."
+        )
+
+    def _new_series(self, *ways: int) -> Series:
+        shape = (*ways, *self.writer.sums)
+        memory.require(
+            48 * self.steps * np.prod(shape, dtype=float),
+            f"recording {self.steps:,} time steps",
+            "Raise time.step.",
+        )
+        return Series(np.zeros((self.steps + 1, *shape)), np.zeros((self.steps, *shape)))
+
+    def _operator_change(self, direction: Direction) -> object:
+        parts = [(1.0, move) for move in direction.movements]
+        if direction.stretch:
+            parts += [(direction.stretch, move) for move in self.system.movements]
+        matrices = [k * move.rate(self.system.space.mass, self.writer.width) for k, move in parts]
+        return sum(matrices[1:], matrices[0]) if matrices else None
