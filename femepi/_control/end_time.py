@@ -1,0 +1,69 @@
+"""The best end time over a whole interval, from J and its derivative at trial ends."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+_SCAN = 17
+_MOST_TRIALS = 4 * _SCAN
+
+# (end, the end whose number of steps to use) -> the least J with that end, and its derivative
+Trial = Callable[[float, float], tuple[float, float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EndSearch:
+    """The least J against the end time, and where its minimum lies.
+
+    Attributes:
+        end: The best end time.
+        kind: `"interior minimum"`, `"lower bound"` or `"upper bound"`.
+        curve: (end, J, dJ/d end) for every end that was tried, in order.
+        stationary: (end, J, `"minimum"` or `"maximum"`) for each stationary point.
+    """
+
+    end: float
+    kind: str
+    curve: tuple[tuple[float, float, float], ...]
+    stationary: tuple[tuple[float, float, str], ...]
+
+
+def search_end(trial: Trial, low: float, high: float) -> EndSearch:
+    """Scan the interval, find every stationary point, and compare the minima with the bounds."""
+    from scipy.optimize import brentq
+
+    tried = {float(end): trial(end, end) for end in np.linspace(low, high, _SCAN)}
+    while len(tried) < _MOST_TRIALS and (
+        hidden := [(a + b) / 2 for a, b in pairwise(sorted(tried)) if _may_turn_twice(a, b, tried)]
+    ):
+        tried |= {end: trial(end, end) for end in hidden}
+
+    def slope(end: float, steps_of: float) -> float:
+        if end not in tried:
+            tried[end] = trial(end, steps_of)
+        return tried[end][1]
+
+    stationary = []
+    for a, b in list(pairwise(sorted(tried))):
+        before, after = tried[a][1], tried[b][1]
+        if before < 0 <= after or before > 0 >= after:
+            # One number of steps throughout the bracket keeps J smooth.
+            root = brentq(slope, a, b, args=(b,), xtol=1e-5 * (high - low))
+            stationary.append((root, tried[root][0], "minimum" if before < 0 else "maximum"))
+    kinds = {end: "interior minimum" for end, _, kind in stationary if kind == "minimum"}
+    kinds |= {high: "upper bound", low: "lower bound"}
+    best = min(sorted(kinds), key=lambda end: tried[end][0])
+    curve = tuple((end, *tried[end]) for end in sorted(tried))
+    return EndSearch(end=best, kind=kinds[best], curve=curve, stationary=tuple(stationary))
+
+
+def _may_turn_twice(a: float, b: float, tried: dict[float, tuple[float, float]]) -> bool:
+    """Whether the cubic through both ends turns between them, though their slopes agree in sign."""
+    (value_a, slope_a), (value_b, slope_b) = tried[a], tried[b]
+    s = np.linspace(0, 1, 21)
+    bulge = 6 * (value_b - value_a) / (b - a) - 3 * (slope_a + slope_b)
+    slopes = slope_a * (1 - s) + slope_b * s + bulge * s * (1 - s)
+    changed = abs(value_b - value_a) > 1e-9 * abs(value_a)
+    return changed and slope_a * slope_b > 0 and bool((slopes * slope_a < 0).any())

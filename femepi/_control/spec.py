@@ -1,0 +1,88 @@
+"""What a user declares: controls, the objective and constraints."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from femepi._base import checks
+from femepi._base.errors import InputError
+
+VARIES = ("space-time", "time", "region")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Control:
+    """A rate that the optimiser chooses between `min` and `max`, or a `fixed` one to simulate.
+
+    Args:
+        min: Its value in the baseline, and outside `start` to `stop`.
+        max: Its upper bound.
+        where: A region or a list of them. The control is zero elsewhere.
+        varies: `"space-time"`, `"time"` (the same everywhere) or `"region"` (by region and time).
+        fixed: A value in any form that a parameter takes, in place of optimising.
+        period: The length of time for which each value is held, counted from `start`.
+        start: The time or date at which it begins.
+        stop: The time or date at which it ends.
+    """
+
+    min: float = 0.0
+    max: float | None = None
+    where: str | Sequence[str] | None = None
+    varies: str = "space-time"
+    fixed: Any = None
+    period: float | None = None
+    start: Any = None
+    stop: Any = None
+
+    def __post_init__(self) -> None:
+        checks.number(self.min, "min")
+        checks.choice(self.varies, "varies", VARIES)
+        if self.max is None and self.fixed is None:
+            raise InputError("a control needs max, to be optimised, or fixed, to be simulated.")
+        if self.max is not None and checks.number(self.max, "max") < self.min:
+            raise InputError(f"max ({self.max:g}) is below min ({self.min:g}). Swap them.")
+        if self.where is not None and not checks.texts(self.where, "where"):
+            raise InputError("where is empty. Name a region, or leave it out.")
+        if self.period is not None:
+            checks.positive(self.period, "period")
+
+    @property
+    def _regions(self) -> tuple[str, ...]:
+        return () if self.where is None else checks.texts(self.where, "where")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Objective:
+    """The cost J to minimise.
+
+    Args:
+        running: Integrated over space and time.
+        final: Integrated over space at the end.
+        duration: A plain function of the end time `t`.
+    """
+
+    running: str | float = 0
+    final: str | float = 0
+    duration: str | float = 0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Constraint:
+    """An upper bound `max` on one of `total` and `peak`.
+
+    Args:
+        total: An expression integrated over space and time, such as `"u*S"` for doses.
+        peak: An expression integrated over space, and bounded at every time.
+        max: The bound.
+        where: A region or a list of them to integrate over, in place of the whole domain.
+    """
+
+    max: float | None = None
+    total: str | None = None
+    peak: str | None = None
+    where: str | Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.max is None or (self.total is None) == (self.peak is None):
+            raise InputError("a constraint needs max, and exactly one of total and peak.")
+        checks.number(self.max, "max")
