@@ -1,0 +1,80 @@
+"""The `femepi` command: it finds the subcommand, and turns errors into exit statuses."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, NoReturn
+
+import click
+
+from femepi._base.errors import FemepiWarning, InputError, SolverError
+from femepi._base.progress import show_progress
+from femepi._base.version import __version__
+
+_COMMANDS = ("run", "new", "mesh", "fit", "report", "converge", "sweep", "reproduce")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in _COMMANDS if find_spec(f"femepi._command.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return getattr(import_module(f"femepi._command.{cmd_name}"), cmd_name)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, message="femepi %(version)s")
+def femepi() -> None:
+    """Finite elements for epidemics in space. Try: femepi run morocco
+
+    The exit status is 0 on success, 2 for bad input and 3 when a solver does not converge.
+    """
+
+
+def main(args: Sequence[str] | None = None) -> NoReturn:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with show_progress(), warnings.catch_warnings():
+            warnings.simplefilter("default", FemepiWarning)
+            warnings.showwarning = _Warner()
+            femepi.main(args, prog_name="femepi", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        _fail("interrupted. Any earlier output is unchanged.", 130)
+    except InputError as error:
+        _fail(error, 2)
+    except SolverError as error:
+        _fail(error, 3)
+    except MemoryError:
+        _fail("the memory ran out. Raise domain.size or time.step, or lower solver.memory.", 2)
+    except Exception as error:
+        if os.environ.get("FEMEPI_DEBUG"):
+            raise
+        _fail(f"femepi itself failed ({error!r}). Set FEMEPI_DEBUG=1 for the details.", 1)
+    sys.exit(0)
+
+
+class _Warner:
+    """Shows each warning once, without the line of code that raised it."""
+
+    def __init__(self) -> None:
+        self._seen: set[str] = set()
+
+    def __call__(self, message: Any, *details: Any, **more: Any) -> None:
+        if str(message) not in self._seen:
+            self._seen.add(str(message))
+            click.echo(f"warning: {message}", err=True)
+
+
+def _fail(message: object, status: int) -> NoReturn:
+    click.echo(f"error: {message}", err=True)
+    sys.exit(status)

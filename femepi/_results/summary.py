@@ -1,0 +1,53 @@
+"""The content of `summary.json`."""
+
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from femepi._geometry.domain import Domain
+from femepi._results.simulation import Optimisation, Simulation
+
+if TYPE_CHECKING:
+    from femepi._results.result import Result
+
+FORMAT = 1  # of the summary and of the saved result
+
+
+def summary(result: "Result") -> dict[str, Any]:
+    study = result.study
+    content = {"format": FORMAT, "title": study.title, **describe_domain(study.domain)}
+    content |= {name: _case(case) for name, case in result._cases.items()}
+    if result.controlled is not None and result.infections_averted is not None:
+        content["controlled"]["infections_averted"] = result.infections_averted
+    return content
+
+
+def describe_domain(domain: Domain | None) -> dict[str, Any]:
+    """A well-mixed study is one node of unit area, so that its densities are head counts."""
+    if domain is None:
+        return {"nodes": 1, "area": 1.0, "regions": {}}
+    return {"nodes": len(domain.points), "area": domain.area, "regions": domain.region_areas}
+
+
+def _case(case: Simulation) -> dict[str, Any]:
+    content = {
+        key: getattr(case, key)
+        for key in ("objective", "end", "initial", "final", "minimum", "time_error")
+    }
+    content |= {"steps": len(case.times) - 1, "fallback_steps": case.fallback_steps}
+    if case.peak is not None:
+        time, size = case.peak
+        content |= {"infections": case.infections, "peak": {"time": time, "infected": size}}
+    content["doses"] = case.doses
+    return content | (_optimisation(case.optimisation) if case.optimisation else {})
+
+
+def _optimisation(found: Optimisation) -> dict[str, Any]:
+    content = {
+        "converged": True,
+        "optimizer": found.optimizer,
+        "evaluations": found.evaluations,
+        "residual": found.residual,
+        "constraints": [constraint.value for constraint in found.constraints],
+        "shadow_prices": [constraint.price for constraint in found.constraints],
+    }
+    return content | ({"end_search": asdict(found.end_search)} if found.end_search else {})

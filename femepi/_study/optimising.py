@@ -1,0 +1,109 @@
+"""From a study to its best plan: the step, the optimiser and the end time, brought together."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from femepi._base import progress
+from femepi._base.errors import InputError
+from femepi._control.end_time import EndSearch, search_end
+from femepi._control.layout import Schedule
+from femepi._control.optimum import Optimum, minimise
+from femepi._control.reduced import ReducedObjective
+from femepi._results.result import Result
+from femepi._results.simulation import Optimisation
+from femepi._solver.system import StepError
+from femepi._study.front import check_front
+from femepi._study.problem import Problem
+from femepi._study.running import record
+from femepi._study.stepping import Grid, StepChooser
+
+_MOST_RETRIES = 6
+
+
+def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
+    """Optimise on the baseline's step, and again on a shorter one if the plan needs it."""
+    study = problem.study
+    if not problem.controls and not study._free_end:
+        raise InputError("there is nothing to optimise. Declare a control with max, or a free end.")
+    if problem.running == problem.final == problem.duration == 0:
+        raise InputError(
+            'a plan needs a cost to lower. Add an objective, as in running = "I + u**2".'
+        )
+    check_front(problem)
+    chooser = StepChooser(problem, study._longest)
+    longest = chooser.choose()
+    with progress.task("optimising", unit="gradient") as advance:
+        search = _Search(problem, start, lambda value: advance(1, f"J = {value:.7g}"))
+        retries = 0
+        while True:
+            try:
+                grid, optimum, ends = search.run(longest)
+                if longest.error is None:
+                    break
+                error = StepChooser(problem, grid.end).error_of(search.latest, grid.steps)
+            except StepError:
+                retries += 1
+                if longest.error is None or retries > _MOST_RETRIES:
+                    raise
+                longest = replace(longest, steps=chooser.rounded(2 * longest.steps))
+                continue
+            if error <= chooser.tolerance:
+                grid = replace(grid, error=error)
+                break
+            longest = replace(longest, steps=chooser.more(longest.steps, error))
+
+    baseline = record(problem, problem.baseline, {}, replace(grid, error=longest.error), "baseline")
+    controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
+    optimisation = Optimisation(
+        optimizer=study.solver.optimizer,
+        evaluations=search.evaluations,
+        residual=optimum.residual,
+        history=tuple(search.history if ends is None else optimum.history),
+        constraints=optimum.constraints,
+        end_search=ends,
+    )
+    return Result(study, baseline, replace(controlled, optimisation=optimisation))
+
+
+class _Search:
+    """Minimisations that each start from the last plan found."""
+
+    def __init__(
+        self, problem: Problem, start: dict[str, Schedule], report: Callable[[float], None]
+    ) -> None:
+        self.problem, self.latest, self._report = problem, start, report
+        self.evaluations = 0
+        self.history: list[tuple[int, float, float]] = []
+
+    def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
+        """The optimum with steps no longer than those of `longest`."""
+        study = self.problem.study
+        if not study._free_end:
+            return longest, self._solve(self.problem.reduced(longest.end, longest.steps)), None
+
+        def steps(end: float) -> int:
+            return max(8, math.ceil(longest.steps * end / longest.end - 1e-9))
+
+        def trial(end: float, steps_of: float) -> tuple[float, float]:
+            objective = self.problem.reduced(end, steps(steps_of))
+            optimum = self._solve(objective)
+            # At an optimum the plan's own response to the end does not change J, to first order.
+            return optimum.value, objective._end_derivative(optimum.plan, optimum.cotangent)
+
+        ends = search_end(trial, study._shortest, study._longest)
+        grid = Grid(ends.end, steps(ends.end))
+        return grid, self._solve(self.problem.reduced(grid.end, grid.steps)), ends
+
+    def _solve(self, objective: ReducedObjective) -> Optimum:
+        before = self.evaluations
+
+        def report(value: float) -> None:
+            self.evaluations += 1
+            self._report(value)
+
+        start = objective._layout.sample(self.latest) if self.latest else None
+        optimum = minimise(objective, self.problem.study.solver, start, report)
+        self.history += [(before + count, value, gap) for count, value, gap in optimum.history]
+        self.latest = objective.schedules(optimum.plan)
+        return optimum

@@ -1,0 +1,231 @@
+"""A study resolved on its mesh: every name checked, and the systems that the engine runs."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError, located
+from femepi._base.names import shown, suggest
+from femepi._control.layout import Layout, zones_in
+from femepi._control.reduced import Cost, ReducedObjective
+from femepi._control.spec import Control
+from femepi._model.functions import Below, Pick
+from femepi._model.infection import doses
+from femepi._model.parse import names_in
+from femepi._model.program import TIME, build_program
+from femepi._model.scope import Scope
+from femepi._solver.engine import Engine
+from femepi._solver.schemes import SCHEMES
+from femepi._solver.space import space_of
+from femepi._solver.system import System
+from femepi._study.mobility import Mobility
+from femepi._study.values import Values
+
+if TYPE_CHECKING:
+    from femepi._study.study import Study
+
+_ACTING = "controls on"  # 0 in the baseline, where fixed controls rest at their minimum
+
+
+class Problem:
+    """`free` parameters can be changed and differentiated; `observed` expressions are recorded.
+
+    Attributes:
+        scope: Every definition, with data at the sites.
+        controls: The controls that a plan sets, with `start` and `stop` as times.
+        fixed: The names of the other declared controls.
+        integrands: The position of each recorded expression in a run's series.
+    """
+
+    def __init__(
+        self, study: "Study", *, free: Sequence[str] = (), observed: Mapping[str, Any] | None = None
+    ) -> None:
+        self.study, self.model, self.free = study, study.model, tuple(free)
+        self.space = space_of(study.domain)
+        self.compartments = tuple(self.model.compartments)
+        values = self.values = Values(self.space, study.folder)
+        self.timed = {name: study._timed(name) for name in study.controls}
+        self.controls = {name: c for name, c in self.timed.items() if c.fixed is None}
+        self.fixed = [name for name in self.timed if name not in self.controls]
+
+        definitions = self._definitions()
+        self.initial = {
+            name: values.field(study.initial.get(name, 0), f"initial.{name}", default=0)
+            for name in self.compartments
+        }
+        self.diffusion = {
+            name: value if hasattr(value, "assemble") else values.field(value, f"diffusion.{name}")
+            for name, value in self.model.diffusion.items()
+        }
+        self.running, self.final, self.duration = (
+            values.expression(getattr(study.objective, key), f"objective.{key}")
+            for key in ("running", "final", "duration")
+        )
+        self.constraints = [
+            values.expression(c.peak if c.total is None else c.total, f"constraint {k}")
+            for k, c in enumerate(study.constraints, 1)
+        ]
+        self.observed = {key: values.expression(v, key) for key, v in (observed or {}).items()}
+        values.check_names([*definitions, *self.compartments, *self.controls])
+
+        self.scope = Scope(definitions, {**values.at_sites(), _ACTING: 1.0}, self.compartments)
+        self._check_roles()
+        infections = self.model._infections()
+        self.infections = sympy.Add(*(flow.rate for flow in infections))
+        others = [flow for flow in self.model._flows if flow not in infections]
+        self.doses = {name: doses(others, name) for name in study.controls}
+        recorded = [
+            *map(sympy.Symbol, self.compartments),
+            *(self.running, self.final, self.infections, *self.doses.values()),
+            *(*self.constraints, *self.observed.values()),
+        ]
+        self.integrands = {expression: k for k, expression in enumerate(dict.fromkeys(recorded))}
+        self.start = Scope({**definitions, **self.initial}, {**self.scope.data, TIME.name: 0.0})
+
+    @cached_property
+    def mobility(self) -> Mobility:
+        return Mobility(self)
+
+    @cached_property
+    def controlled(self) -> System:
+        return self.system()
+
+    @cached_property
+    def baseline(self) -> System:
+        return self.system(acting=False) if self.fixed else self.controlled
+
+    def system(self, changes: Mapping[str, float] | None = None, *, acting: bool = True) -> System:
+        """The system in space, with other values for some parameters if `changes` are given."""
+        bound = {**(changes or {}), _ACTING: float(acting)}
+        program, constants, fields = build_program(
+            self.scope,
+            states=self.compartments,
+            controls=list(self.controls),
+            rates=self.model._rates(),
+            integrands=list(self.integrands),
+            free=self.free,
+            bound=bound,
+        )
+        return System(
+            space=self.space,
+            program=program,
+            constants=constants,
+            fields=np.ascontiguousarray(np.transpose(fields), dtype=float),
+            initial=self.initial_state(changes),
+            movements=self.mobility.movements(changes),
+            coupling=self.mobility.travel,
+        )
+
+    def initial_state(self, changes: Mapping[str, float] | None = None) -> Floats:
+        state = np.empty((self.space.nodes, len(self.compartments)))
+        known = self.start.values(map(sympy.Symbol, self.compartments), changes or {})
+        for k, name in enumerate(self.compartments):
+            state[:, k] = self.space.sites.to_nodes(known[name])
+            if not np.isfinite(state[:, k]).all():
+                raise InputError(f"initial.{name} is not finite everywhere. Check its expression.")
+            if (least := state[:, k].min()) < -1e-15 * state[:, k].max():
+                raise InputError(
+                    f"initial.{name} falls to {least:.4g}, and a number of people cannot be "
+                    "negative. Lower what is subtracted, or spread it more widely."
+                )
+        return state
+
+    def engine(self, system: System, end: float, steps: int) -> tuple[Engine, Layout]:
+        layout = Layout(self.controls, self.space, end, steps)
+        return Engine(system, layout.addressing(), SCHEMES[self.study.scheme], end, steps), layout
+
+    def cost(self, end: float) -> Cost:
+        at_end = {TIME.name: end}
+        return Cost(
+            running=self.integrands[self.running],
+            final=self.integrands[self.final],
+            duration=float(self.scope.evaluate(self.duration, at_end)),
+            duration_slope=float(self.scope.slope(self.duration, TIME.name, at_end)),
+            curvature={name: self._curvature(name, end / 2) for name in self.controls},
+        )
+
+    def reduced(self, end: float, steps: int, *, controlled: bool = True) -> ReducedObjective:
+        memory = self.study.solver.memory
+        engine, layout = self.engine(self.controlled if controlled else self.baseline, end, steps)
+        return ReducedObjective(engine, layout, self.cost(end), memory and memory * 1e9)
+
+    def at_start(self, bound: str = "min") -> dict[str, Any]:
+        """Time, states and controls at the sites at t = 0, with each control at a bound."""
+        states = self.controlled.initial[self.space.sites.node].T
+        zone = self.space.sites.zone
+        return {
+            TIME.name: 0.0,
+            **dict(zip(self.compartments, states, strict=True)),
+            **{
+                name: getattr(control, bound) * zones_in(self.space, control._regions)[zone]
+                for name, control in self.controls.items()
+            },
+        }
+
+    def fixed_value(self, name: str, system: System, known: Mapping[str, Any]) -> Any:
+        acting = float(system is self.controlled)
+        return self.scope.evaluate(sympy.Symbol(name), {**known, _ACTING: acting})
+
+    def _curvature(self, name: str, time: float) -> Floats | float:
+        """The running cost's second difference over the control's range, if it is positive."""
+        control, known = self.controls[name], {**self.at_start(), TIME.name: time}
+        half = ((control.max or 0) - control.min) / 2 or 1.0
+        low, high = (
+            self.scope.slope(self.running, name, {**known, name: control.min + k * half})
+            for k in (0.5, 1.5)
+        )
+        rise = np.nan_to_num(high - low, nan=0, posinf=0, neginf=0)
+        return np.where(rise > 1e-9 * np.abs(low), rise / half, 0.0)
+
+    def _definitions(self) -> dict[str, sympy.Expr]:
+        model, values = self.model, self.values
+        for flow in model._flows:
+            values.expression(flow.rate, f"flow {shown(flow.text)}")
+        found = dict.fromkeys(set(model.controls) - set(self.timed), sympy.S.Zero)
+        found |= {n: values.field(v, f"parameters.{n}") for n, v in model.parameters.items()}
+        found |= {name: self._fixed(name, self.timed[name]) for name in self.fixed}
+        for name, control in self.controls.items():
+            with located(f"controls.{name}.where"):
+                zones_in(self.space, control._regions)
+        return found | model._definitions()
+
+    def _fixed(self, name: str, control: Control) -> sympy.Expr:
+        key, acting = f"controls.{name}", sympy.Symbol(_ACTING)
+        if control.start is not None:
+            acting *= Below(control.start, TIME)
+        if control.stop is not None:
+            acting *= Below(TIME, control.stop)
+        value = self.values.field(control.fixed, f"{key}.fixed", default=control.min)
+        inside = self.values.indicator(control._regions, f"{key}.where")
+        return inside * Pick(acting, control.min, value)
+
+    def _check_roles(self) -> None:
+        """Each expression may use only what is known where it is evaluated."""
+        scope = self.scope
+        acted_on = scope.reach(self.model._rates())
+        for name in self.timed:
+            if name not in acted_on:
+                raise InputError(
+                    f"controls.{name} appears in no flow, so it would do nothing. "
+                    + suggest(name, self.model.controls or sorted(self.model._names_in_flows()))
+                )
+        planned = {*self.controls, _ACTING}
+        roles = [(f"initial.{name}", value, planned) for name, value in self.initial.items()]
+        moving = planned | {*self.compartments}
+        roles += [
+            (f"diffusion.{name}", value, moving | {TIME.name})
+            for name, value in self.diffusion.items()
+            if isinstance(value, sympy.Expr)
+        ]
+        varying = {name for name, value in scope.data.items() if np.ndim(value)}
+        roles.append(("objective.duration", self.duration, moving | varying))
+        for key, expression, barred in roles:
+            for name in sorted(names_in(expression) & scope.following(barred)):
+                raise InputError(
+                    f"{key} cannot depend on {name if ' ' not in name else 'a region'}, which "
+                    "varies in a way that it may not. Use numbers and constant parameters."
+                )

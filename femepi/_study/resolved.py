@@ -1,0 +1,51 @@
+"""A study as plain values and arrays, which needs none of the files that it was read from."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from scipy import sparse
+
+from femepi._geometry.domain import Domain
+from femepi._geometry.people import density_of, is_count
+from femepi._solver.space import FORM_ORDER, Assembled, space_of
+from femepi._study.study import Study
+from femepi._study.tables import from_tables, to_tables
+
+
+def to_resolved(study: Study) -> dict[str, Any]:
+    tables, domain = to_tables(study), study.domain
+    # Observations are the fit's input, and a run does not read them.
+    tables.pop("fit", None)
+    forms = {name: v for name, v in tables["diffusion"].items() if hasattr(v, "assemble")}
+    tables["diffusion"] = {k: v for k, v in tables["diffusion"].items() if k not in forms}
+    if domain is None:
+        return {"tables": tables, "domain": None, "operators": {}}
+    for table in (
+        *(tables[key] for key in ("initial", "parameters")),
+        *tables["controls"].values(),
+    ):
+        for name, value in table.items():
+            if is_count(value) and "people" not in value:
+                table[name] = density_of(domain, value, study.folder)
+    meta, arrays = domain._to_arrays()
+    operators = {name: _entries(domain, form) for name, form in forms.items()}
+    return {"tables": tables, "domain": {"meta": meta, "arrays": arrays}, "operators": operators}
+
+
+def from_resolved(content: Mapping[str, Any], folder: Path) -> Study:
+    tables, domain = dict(content["tables"]), None
+    if content["domain"] is not None:
+        domain = Domain._from_arrays(**content["domain"])
+        shape = (len(domain.points),) * 2
+        tables["diffusion"] = tables["diffusion"] | {
+            name: Assembled(sparse.coo_array((values, (rows, columns)), shape))
+            for name, (rows, columns, values) in content["operators"].items()
+        }
+    return from_tables(tables, folder, domain)
+
+
+def _entries(domain: Domain, form: Any) -> list[Any]:
+    space = space_of(domain)
+    matrix = space.assemble(form, order=FORM_ORDER).tocoo()
+    return [space.order[matrix.row], space.order[matrix.col], matrix.data]

@@ -1,0 +1,134 @@
+"""Running a study's cases, and recording what a result holds."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from femepi._base import progress
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError
+from femepi._base.names import suggest
+from femepi._control.layout import Schedule
+from femepi._control.spec import Control
+from femepi._results.result import Result
+from femepi._results.simulation import Simulation, frame_store
+from femepi._solver.system import System
+from femepi._study.front import check_front
+from femepi._study.problem import Problem
+from femepi._study.stepping import Grid, StepChooser
+
+
+def run_baseline(problem: Problem) -> Result:
+    check_front(problem)
+    grid = StepChooser(problem, problem.study._longest).choose()
+    return Result(problem.study, record(problem, problem.baseline, {}, grid, "baseline"))
+
+
+def run_plan(problem: Problem, schedules: Mapping[str, Schedule]) -> Result:
+    """The baseline, beside the fixed controls and these schedules."""
+    study = problem.study
+    for name in schedules.keys() - study.controls.keys():
+        raise InputError(f"the study has no control {name!r}. {suggest(name, study.controls)}")
+    if not schedules and not problem.fixed:
+        return run_baseline(problem)
+    end = study._longest
+    if study._free_end and schedules:
+        end = max(float(schedule.times[-1]) for schedule in schedules.values())
+    problem = _following(problem, schedules)
+    check_front(problem)
+    marks = [time for schedule in schedules.values() for time in schedule.times if 0 < time < end]
+    grid = StepChooser(problem, end, marks).choose(schedules)
+    return Result(
+        study,
+        record(problem, problem.baseline, {}, grid, "baseline"),
+        record(problem, problem.controlled, schedules, grid, "controlled"),
+    )
+
+
+def _following(problem: Problem, schedules: Mapping[str, Schedule]) -> Problem:
+    """A given plan is followed as it is, whatever periods and dates the optimiser was held to."""
+    controls = dict(problem.study.controls)
+    for name, schedule in schedules.items():
+        least = controls[name].min
+        controls[name] = Control(
+            min=least,
+            max=max(least, float(schedule.values.max())),
+            where=controls[name].where,
+            varies=schedule.varies,
+        )
+    return Problem(problem.study.replace(controls=controls)) if schedules else problem
+
+
+def frame_steps(grid: Grid, frames: int) -> list[int]:
+    """At most `frames` steps from first to last, on whole days where the steps allow it."""
+    stride = math.ceil(grid.steps / (frames - 1))
+    per_day = grid.steps / grid.end
+    if per_day > 1 and abs(per_day - round(per_day)) < 1e-9 and 2 * stride >= per_day:
+        stride = round(per_day) * math.ceil(stride / round(per_day))
+    return [*range(0, grid.steps, stride), grid.steps]
+
+
+def record(
+    problem: Problem, system: System, schedules: Mapping[str, Schedule], grid: Grid, label: str
+) -> Simulation:
+    """Run one case, keeping its totals at every step and its fields at the frames."""
+    study, space = problem.study, problem.space
+    engine, layout = problem.engine(system, grid.end, grid.steps)
+    plan, times = layout.sample(schedules), engine.times
+    rows = {
+        step: row
+        for row, step in enumerate(frame_steps(grid, study.output._frames_on(space.nodes)))
+    }
+    names = [*problem.compartments, *study.controls]
+    fields = dict(zip(names, frame_store(len(names), len(rows), space.nodes), strict=True))
+
+    def keep(step: int, state: Floats) -> None:
+        nodal = dict(zip(problem.compartments, state.T, strict=True))
+        controls = {name: layout.at_sites(plan, name, step) for name in problem.controls}
+        if problem.fixed:
+            # As in the kernels, a frame shows the step that follows it, or the last one.
+            time = times[step] + (1e-9 if step < grid.steps else -1e-9) * times[1]
+            known = {"t": time, **controls, **{n: v[space.sites.node] for n, v in nodal.items()}}
+            controls |= {name: problem.fixed_value(name, system, known) for name in problem.fixed}
+        nodal |= {name: space.sites.to_nodes(values) for name, values in controls.items()}
+        for name, values in nodal.items():
+            fields[name][rows[step]] = values[space.rank]
+
+    with progress.task(label, grid.steps) as advance:
+        series = engine.run(plan, frames=rows, sink=keep, advanced=advance)
+    position = problem.integrands
+    counted = {"infections": problem.infections} if problem.model._infected else {}
+    counted |= {f"doses {name}": rate for name, rate in problem.doses.items() if rate != 0}
+    return Simulation(
+        times=times,
+        frame_times=times[list(rows)],
+        objective=problem.cost(grid.end).value(series),
+        minimum=engine.minimum,
+        time_error=grid.error,
+        fallback_steps=len(engine.fallbacks),
+        plan=layout.schedules(plan) if schedules else {},
+        _domain=study.domain,
+        _infected=problem.model._infected,
+        _levels={name: series.level[..., k].copy() for k, name in enumerate(problem.compartments)},
+        _counts={
+            name: series.integral[..., position[rate]].copy() for name, rate in counted.items()
+        },
+        _fields=fields,
+    )
+
+
+def adjoint_fields(problem: Problem, case: Simulation, *, controlled: bool) -> dict[str, Floats]:
+    """Each compartment's adjoint at the case's frames: the change in J for one more person."""
+    space, steps = problem.space, len(case.times) - 1
+    problem = _following(problem, case.plan)
+    objective = problem.reduced(case.end, steps, controlled=controlled)
+    rows = {step: row for row, step in enumerate(np.searchsorted(case.times, case.frame_times))}
+    store = frame_store(len(problem.compartments), len(rows), space.nodes)
+
+    def keep(step: int, costate: Floats) -> None:
+        store[:, rows[step]] = (costate / space.mass[:, None])[space.rank].T
+
+    series = objective._tape.record(objective._layout.sample(case.plan))
+    objective._tape.pull_back(objective._cost.cotangent(series), frames=rows, sink=keep)
+    return dict(zip(problem.compartments, store, strict=True))

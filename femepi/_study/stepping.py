@@ -1,0 +1,162 @@
+"""Choosing the time step: runs with more and fewer steps are compared until they agree."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from femepi._base import progress
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError, SolverError
+from femepi._control.layout import Schedule
+from femepi._solver.schemes import SCHEMES
+from femepi._solver.system import StepError, System
+from femepi._study.problem import Problem
+
+MAX_STEPS = 2_000_000
+_MOST_GROWTH = 256  # a solution that still fails at this many times the steps has blown up
+_MARGIN = 0.8  # the error is an estimate
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Equal steps to `end`. `error` estimates their relative error, if they were chosen here."""
+
+    end: float
+    steps: int
+    error: float | None = None
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What is compared between runs."""
+
+    totals: Floats  # (times, zones, compartments)
+    final: Floats  # people at each node
+    objective: float
+    objective_size: float  # the sum of its parts' magnitudes
+
+
+class StepChooser:
+    """Finds how many steps a study needs to reach `end`."""
+
+    def __init__(self, problem: Problem, end: float, marks: Iterable[float] = ()) -> None:
+        self.problem, self.end = problem, end
+        study = problem.study
+        self.order = SCHEMES[study.scheme].order
+        # One node costs nothing, so a well-mixed study gets far more than the 0.1% of a mesh.
+        cheap = study.domain is None and self.order > 1
+        self.tolerance = _MARGIN * (study.tolerance or (1e-5 if cheap else 1e-3))
+        self._fewest = 200 if cheap else 32
+        controls = problem.timed.values()
+        times = [t for c in controls for t in (c.start, c.stop, c.period) if t and t < end]
+        self._multiple = _whole_parts(end, [*times, *marks])
+
+    def choose(self, schedules: Mapping[str, Schedule] | None = None) -> Grid:
+        """The grid for the baseline, and for fixed controls and `schedules` if there are any."""
+        problem, step = self.problem, self.problem.study.step
+        if step is not None:
+            return Grid(self.end, self._allowed(math.ceil(self.end / step - 1e-9)))
+        cases: list[tuple[System, dict[str, Schedule]]] = [(problem.baseline, {})]
+        if problem.fixed or schedules:
+            cases.append((problem.controlled, dict(schedules or {})))
+        steps = first = self.rounded(max(self._fewest, self.end * _fastest_rate(problem)))
+        probes: dict[int, list[Probe]] = {}
+        with progress.task("choosing the step", unit="run") as advance:
+            while True:
+                try:
+                    for count in (steps, steps // 2):
+                        if count not in probes:
+                            probes[count] = [self.probe(*case, count) for case in cases]
+                            advance(1, f"{self.end / count:.3g}")
+                except StepError:
+                    if steps >= min(_MOST_GROWTH * first, MAX_STEPS // 2):
+                        raise
+                    steps *= 2
+                    continue
+                pairs = zip(probes[steps // 2], probes[steps], strict=True)
+                error = max(difference(*pair) for pair in pairs) / (2**self.order - 1)
+                if error <= self.tolerance:
+                    return Grid(self.end, steps, error)
+                if steps >= _MOST_GROWTH**2 * first:
+                    raise self._unsettled(error)
+                steps = self.more(steps, error)
+
+    def error_of(self, schedules: Mapping[str, Schedule], steps: int) -> float:
+        """The time error with this plan, from a run that halves each step."""
+        system = self.problem.controlled
+        runs = [self.probe(system, schedules, count) for count in (steps, 2 * steps)]
+        return difference(*runs) / (1 - 2.0**-self.order)
+
+    def more(self, steps: int, error: float) -> int:
+        """How many steps should bring this error within the tolerance."""
+        # Reactions, which are third order in the second-order scheme, usually dominate.
+        order = 2.7 if self.order == 2 else 1
+        wanted = steps * min(16, 1.1 * (error / self.tolerance) ** (1 / order))
+        if wanted > MAX_STEPS:
+            raise self._unsettled(error)
+        return self.rounded(wanted)
+
+    def rounded(self, steps: float) -> int:
+        """The next even count whose steps land on whole days and on the controls' dates."""
+        multiple = math.lcm(2, self._multiple)
+        return self._allowed(multiple * math.ceil(min(steps, 1e18) / multiple))
+
+    def probe(self, system: System, schedules: Mapping[str, Schedule], steps: int) -> Probe:
+        engine, layout = self.problem.engine(system, self.end, steps)
+        series, cost = engine.run(layout.sample(schedules)), self.problem.cost(self.end)
+        final = engine.rolling.at(steps).reshape(system.initial.shape) * system.space.mass[:, None]
+        parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
+        size = sum(float(np.abs(part).sum()) for part in parts)
+        return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
+
+    def _allowed(self, steps: int) -> int:
+        if steps > MAX_STEPS:
+            raise InputError(
+                f"reaching time {self.end:g} would take {steps:.3g} steps, and the limit is "
+                f"{MAX_STEPS:,}. Raise time.step or, if it is not set, look for a rate that is far "
+                "too fast: a contact rate without /N must be scaled to the population."
+            )
+        return steps
+
+    def _unsettled(self, error: float) -> SolverError:
+        return SolverError(
+            f"the solution does not settle as the step shrinks (its error is still {error:.2g}). "
+            "It may blow up: look for a flow that grows without limit, or set time.step."
+        )
+
+
+def difference(coarse: Probe, fine: Probe) -> float:
+    """The largest relative difference between a run and one with twice its steps.
+
+    Totals by zone count against their compartment's peak. The last field counts against its own
+    size, unless the compartment has all but emptied.
+    """
+    peak = np.abs(fine.totals.sum(axis=1)).max(axis=0) + 1e-300
+    over_time = np.abs(fine.totals[::2] - coarse.totals).sum(axis=1).max(axis=0) / peak
+    last = np.maximum(np.abs(fine.final).sum(axis=0), 1e-4 * peak)
+    at_end = np.abs(fine.final - coarse.final).sum(axis=0) / last
+    size = max(abs(fine.objective), 1e-2 * fine.objective_size, 1e-300)
+    return float(max(*over_time, *at_end, abs(fine.objective - coarse.objective) / size))
+
+
+def _fastest_rate(problem: Problem) -> float:
+    """The largest rate per head at the start, with every control at its maximum."""
+    known = problem.at_start("max")
+    rates = zip(problem.model._rates(), problem.compartments, strict=True)
+    slopes = [np.abs(problem.scope.slope(rate, name, known)) for rate, name in rates]
+    fastest = max(float(np.max(np.where(np.isfinite(slope), slope, 0))) for slope in slopes)
+    travel = problem.controlled.coupling
+    return fastest + (float(abs(travel.local).max()) if travel else 0.0)
+
+
+def _whole_parts(end: float, times: Iterable[float]) -> int:
+    """The fewest equal parts of `end` that land on these times and, if it is cheap, on each day."""
+    parts = 1
+    for time, most in [*((time, 20_000) for time in sorted(set(times))), (1.0, 1000)]:
+        share = Fraction(time / end).limit_denominator(most)
+        if abs(share - time / end) < 1e-10 and math.lcm(parts, share.denominator) <= most:
+            parts = math.lcm(parts, share.denominator)
+    return parts
