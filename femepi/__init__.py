@@ -13,6 +13,7 @@ _EXPORTS = {
     "Constraint": "_control.spec",
     "Control": "_control.spec",
     "Domain": "_geometry.domain",
+    "Fit": "_study.fitting",
     "FemepiError": "_base.errors",
     "FemepiWarning": "_base.errors",
     "InputError": "_base.errors",
@@ -26,7 +27,11 @@ _EXPORTS = {
     "Solver": "_control.optimum",
     "SolverError": "_base.errors",
     "Study": "_study.study",
+    "adapt": "_experiments.adaptive",
+    "converge": "_experiments.convergence",
+    "reproduce": "_experiments.reproduce",
     "show_progress": "_base.progress",
+    "sweep": "_experiments.sweep",
 }
 __all__ = list(_EXPORTS)
 

@@ -1,0 +1,1 @@
+"""Sweeps, convergence studies and reproductions."""
