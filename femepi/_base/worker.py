@@ -1,0 +1,123 @@
+"""The worker's side of `parallel.map_cases`."""
+
+import os
+import platform
+import signal
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from femepi._base.errors import FemepiError, FemepiWarning, InputError
+
+ONE_THREAD = dict.fromkeys(
+    [
+        "FEMEPI_THREADS",
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+    ],
+    "1",
+)
+_held = threading.local()
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of the case at `index`: its `value`, or the message of its `error`."""
+
+    index: int
+    value: Any = None
+    error: str | None = None
+    lost: bool = False  # the failure was the worker's, so another try may succeed
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Job:
+    """A function on its way to the workers."""
+
+    token: str
+    pickled: bytes
+    parent: tuple[str, int]
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any]) -> "Job":
+        import cloudpickle
+
+        try:
+            return cls(uuid.uuid4().hex, cloudpickle.dumps(function), _this_process())
+        except Exception as error:
+            raise InputError(
+                f"the work cannot be sent to the workers: {error}. "
+                "Keep open files, locks and connections out of the study's functions."
+            ) from None
+
+
+def start_worker(job: Job) -> None:
+    """Set up a local process, which leaves Ctrl-C to its parent and does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_after, args=(job.parent[1],), daemon=True).start()
+    _held.job = job
+
+
+def run_own_case(index: int, case: Any) -> Outcome:
+    return run_case(_held.job, index, case)
+
+
+def run_case(job: Job, index: int, case: Any) -> Outcome:
+    # Python's warning filters belong to the process, so only a main thread may change them.
+    alone = threading.current_thread() is threading.main_thread()
+    with warnings.catch_warnings(record=True) if alone else nullcontext([]) as caught:
+        if alone:
+            warnings.simplefilter("always", FemepiWarning)
+        value, message, lost = None, None, False
+        try:
+            value = _function(job)(case)
+        except FemepiError as error:
+            message = str(error)
+        except (Exception, SystemExit) as error:
+            message, lost = f"{type(error).__name__}: {error}", isinstance(error, MemoryError)
+    ours = (str(item.message) for item in caught or () if item.category is FemepiWarning)
+    return Outcome(index, value, message, lost, tuple(dict.fromkeys(ours)))
+
+
+def _function(job: Job) -> Callable[[Any], Any]:
+    if getattr(_held, "token", None) != job.token:
+        import cloudpickle
+
+        if job.parent != _this_process():
+            _use_one_thread()
+        _held.function = cloudpickle.loads(job.pickled)
+        _held.token = job.token
+    return _held.function
+
+
+@cache
+def _use_one_thread() -> None:
+    from threadpoolctl import threadpool_limits
+
+    os.environ.update(ONE_THREAD)
+    threadpool_limits(1)
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+def _exit_after(pid: int) -> None:
+    import psutil
+
+    try:
+        parent = psutil.Process(pid)
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    except psutil.NoSuchProcess:
+        pass
+    os._exit(1)
