@@ -1,0 +1,1 @@
+"""The numerical parts of fitting, the bootstrap and R0."""

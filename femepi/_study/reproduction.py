@@ -1,0 +1,171 @@
+"""The basic reproduction number of a study."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femepi._base.arrays import Floats
+from femepi._base.errors import FemepiError, InputError
+from femepi._base.names import shown
+from femepi._control.layout import zones_in
+from femepi._inference.disease_free import origins, reached
+from femepi._inference.next_generation import NextGeneration
+from femepi._model.flows import Flow
+from femepi._study.problem import Problem
+
+_Entries = dict[tuple[int, int], Floats]
+_TRACES = (0.0, 1e-60, 1e-30)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReproductionNumber:
+    """R0 at time 0, in the initial population with infection undone. `float()` gives its value.
+
+    Attributes:
+        value: The spectral radius of the next-generation operator.
+        infected: The compartments of the rows and columns of `matrix`.
+        matrix: Well mixed, the new cases in each row's compartment that one case in each column's
+            causes. None on a mesh.
+    """
+
+    value: float
+    infected: tuple[str, ...]
+    matrix: Floats | None
+    _operator: NextGeneration
+
+    @cached_property
+    def field(self) -> Floats | None:
+        """On a mesh, the eigenfunction at the nodes: the share of new infections per km²."""
+        space = self._operator.space
+        return None if space.domain is None else self._operator.field()[space.rank]
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec)
+
+    def __repr__(self) -> str:
+        return f"<R0 = {self.value:.6g}>"
+
+
+def reproduction_number(problem: Problem) -> ReproductionNumber:
+    operator, infected = _operator(problem), problem.model._infected
+    matrix = None
+    if problem.space.domain is None:
+        rows = [problem.compartments.index(name) for name in infected]
+        whole = operator.local([0])[0] if operator.active else np.zeros((operator.width,) * 2)
+        matrix = whole[np.ix_(rows, rows)]
+    return ReproductionNumber(operator.value(), infected, matrix, operator)
+
+
+def defined_r0(problem: Problem) -> float | None:
+    """R0, or None where there is none to be had."""
+    try:
+        return _operator(problem).value()
+    except (FemepiError, MemoryError):
+        return None
+
+
+def _operator(problem: Problem) -> NextGeneration:
+    model, names, space = problem.model, problem.compartments, problem.space
+    if not model._infected:
+        raise InputError("R0 needs the infected compartments. List them in model.infected.")
+    known: dict[str, Any] = {"t": 0.0}
+    for name, control in problem.timed.items():
+        inside = zones_in(space, control._regions)
+        known[name] = control.min * (1.0 if inside.all() else inside[space.sites.zone])
+    state = _disease_free(problem, known)
+    people = state.sum(axis=1)
+    if not people.any():
+        raise InputError("R0 is not defined where nobody lives. Give the initial values.")
+    known |= dict(zip(names, state[space.sites.node].T, strict=True))
+    births, transitions = _linearised(problem, known)
+
+    feeds = [(names[j], names[i]) for i, j in transitions if i != j]
+    passing = reached({names[j] for _, j in births}, [(b, a) for a, b in feeds])
+    order = sorted(passing, key=lambda name: (-len(reached([name], feeds)), name))
+    active = [names.index(name) for name in order]
+    transitions = {key: v for key, v in transitions.items() if set(key) <= set(active)}
+    for k in active:
+        exits = transitions.get((k, k), np.zeros(space.nodes))
+        # A rate per resident vanishes on empty land, where it concerns nobody.
+        transitions[k, k] = np.where((people == 0) & (exits <= 0), exits.max(), exits)
+    mobility = problem.mobility
+    return NextGeneration(
+        space,
+        len(names),
+        active,
+        births,
+        transitions,
+        people,
+        mobility.movements(),
+        mobility.travel,
+    )
+
+
+def _disease_free(problem: Problem, known: dict[str, Any]) -> Floats:
+    """The initial state, with the infected and those past infection back where they came from."""
+    names, initial = problem.compartments, problem.initial_state()
+    # A flow that only a control drives, such as vaccination, is no route while that is zero.
+    anyone = known | {name: 1 + k / 7 for k, name in enumerate(names)}
+    flows = [f for f in problem.model._flows if np.any(problem.scope.evaluate(f.rate, anyone))]
+    flows += [flow for flow in problem.model._infections() if flow not in flows]
+    state = initial.copy()
+    for name, sources in origins(flows, problem.model._infected).items():
+        state[:, names.index(name)] = 0
+        if columns := [names.index(source) for source in sources]:
+            shares = initial[:, columns] + 1e-200
+            shares /= shares.sum(axis=1, keepdims=True)
+            state[:, columns] += shares * initial[:, [names.index(name)]]
+    return state
+
+
+def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[_Entries, _Entries]:
+    """F and V: the slopes of new infections, and of all other losses, in the infected."""
+    model, names, scope = problem.model, problem.compartments, problem.scope
+    infected, new = model._infected, _new_infections(problem)
+    if not new:
+        raise InputError(
+            f"R0 is not defined, as no flow brings new cases into {', '.join(infected)}. "
+            "Check model.infected."
+        )
+    births: _Entries = {}
+    transitions: _Entries = {}
+    for flow in model._flows:
+        ends = [
+            (end, sign) for end, sign in ((flow.source, 1), (flow.target, -1)) if end in infected
+        ]
+        for name in sorted(scope.reach([flow.rate]) & set(infected)) if ends else ():
+            slope = scope.slope(flow.rate, name, known)
+            if not np.isfinite(slope).all() or (flow in new and _steep(problem, flow, name, known)):
+                raise InputError(
+                    f"R0 is not defined, as the flow {shown(flow.text)} has no finite slope at "
+                    f"{name} = 0."
+                )
+            for end, sign in ends if np.any(slope) else ():
+                entries, sign = (births, 1) if flow in new else (transitions, sign)
+                key = (names.index(end), names.index(name))
+                entries[key] = entries.get(key, 0) + sign * problem.space.sites.to_nodes(slope)
+    return births, transitions
+
+
+def _new_infections(problem: Problem) -> list[Flow]:
+    """Infections of the healthy, and infected births. Shedding a pathogen is a transition."""
+    model = problem.model
+    found = model._infections()
+    entered = {flow.target for flow in found}
+    return found + [
+        flow
+        for flow in model._flows
+        if flow.source is None and flow.target in model._infected
+        if flow.target in entered or not found
+    ]
+
+
+def _steep(problem: Problem, flow: Flow, name: str, known: dict[str, Any]) -> bool:
+    """Whether incidence rises like a root, whose infinite slope the scope would give as zero."""
+    at_zero, low, high = (problem.scope.evaluate(flow.rate, known | {name: v}) for v in _TRACES)
+    return bool(np.any((low - at_zero) / _TRACES[1] > 1.001 * (high - at_zero) / _TRACES[2]))
