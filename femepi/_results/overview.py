@@ -1,47 +1,144 @@
 """The picture that comes with every run: maps and curves of the baseline beside the plan."""
 
-from typing import TYPE_CHECKING, Any
+import math
+import os
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib import rc_context
-from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+
+from femepi._base.arrays import Floats
+from femepi._results.drawing.curves import HEIGHT, WIDTH, charts
+from femepi._results.drawing.maps import MapPainter, Scale
+from femepi._results.drawing.sheet import Sheet
+from femepi._results.drawing.style import ACTION, FAINT, clipped, compact, save_figure, styled
+from femepi._results.quantities import CASE_TITLES, moment, quantity, telling_frame
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
 
+_MOST_CHARTS = 6
+_MOST_CONTROL_MAPS = 2
+_TALLEST_MAP = 3.9  # inches
+_ABOVE_MAP, _BELOW_MAP = 0.35, 0.85
+
+
+@dataclass(frozen=True)
+class MapGroup:
+    """Images by title, which share a scale."""
+
+    images: dict[str, Floats]
+    scale: Scale
+
+
+def save_overview(result: "Result", path: str | os.PathLike[str]) -> None:
+    save_figure(overview(result), path)
+
 
 def overview(result: "Result") -> Figure:
-    domain, cases = result.study.domain, result._cases
-    watched = result.baseline._infected or tuple(result.baseline._levels)[-1:]
-    label = " + ".join(watched)
-    with rc_context({"text.parse_math": False}):
-        figure = Figure(figsize=(12, 8 if domain else 4), dpi=100, layout="constrained")
-        figure.suptitle(result.study.title)
-        rows = figure.subfigures(2 if domain else 1, squeeze=False)[:, 0]
-        infected, compartments = rows[-1].subplots(1, 2)
-        for (name, case), style in zip(cases.items(), ("--", "-")[-len(cases) :], strict=True):
-            total = sum(case._by_zone(key).sum(axis=1) for key in watched)
-            infected.plot(case.times, total, style, label=name)
-            for k, (key, level) in enumerate(case._levels.items()):
-                named = key if case is result._case else None
-                compartments.plot(case.times, level.sum(axis=1), style, c=f"C{k}", label=named)
-        for axes, title in ((infected, label), (compartments, "compartments")):
-            axes.set(title=title, xlabel="time", ylabel="people")
-            axes.legend()
-        if domain is not None:
-            _maps(rows[0], result, watched)
-    return figure
+    domain, shown = result.study.domain, charts(result)
+    if len(shown) > _MOST_CHARTS:
+        shown = [*shown[: _MOST_CHARTS - 1], shown[-1]]
+    columns = 2 if len(shown) == 4 and domain is None else min(len(shown), 4 - (len(shown) > 4))
+    width = WIDTH * (max(columns, 2) if domain is None else 3 + 0.5 * (columns == 4))
+    title = textwrap.wrap(clipped(result.study.title, int(17 * width)), int(9 * width))
+    lines = textwrap.wrap(_headline(result), int(13 * width))
+    top = 0.3 + 0.26 * len(title) + 0.2 * len(lines)
+
+    groups, tall = [], 0.0
+    if domain is not None:
+        painter = MapPainter(domain, pixels=420)
+        groups = [_people(result, painter), *control_maps(result, painter)[:_MOST_CONTROL_MAPS]]
+        rows, across = painter.raster.shape
+        room = width / sum(len(group.images) for group in groups)
+        tall = min(_TALLEST_MAP, (room - 0.5) * rows / across)
+    charts_top = top + (_ABOVE_MAP + tall + _BELOW_MAP if groups else 0)
+
+    with styled():
+        sheet = Sheet(width, charts_top + HEIGHT * math.ceil(len(shown) / columns))
+        sheet.text(0.15, 0.15, "\n".join(title), size=13, weight="bold")
+        sheet.text(0.15, 0.2 + 0.26 * len(title), "\n".join(lines), size=10, c=FAINT)
+        if groups:
+            _place_maps(sheet, painter, groups, top, tall)
+        for k, chart in enumerate(shown):
+            row, column = divmod(k, columns)
+            chart.place(sheet, column * width / columns, charts_top + row * HEIGHT, width / columns)
+    return sheet.figure
 
 
-def _maps(row: Any, result: "Result", watched: tuple[str, ...]) -> None:
-    domain, cases = result.study.domain, result._cases
-    assert domain is not None
-    time = result.baseline.peak[0] if result.baseline.peak else result.baseline.end
-    fields = [np.sum([case.field(key, time=time) for key in watched], 0) for case in cases.values()]
-    norm = PowerNorm(0.4, 0, float(np.max(fields)) or 1)
-    panels = row.subplots(1, len(cases), squeeze=False)[0]
-    for axes, name, field in zip(panels, cases, fields, strict=True):
-        drawn = axes.tripcolor(*domain.points.T, domain.cells, field, norm=norm, shading="gouraud")
-        axes.set(title=f"{name}, t = {time:.4g}", aspect="equal", xlabel="km", ylabel="km")
-    row.colorbar(drawn, ax=panels, label=f"{' + '.join(watched)} per km²")
+def _place_maps(
+    sheet: Sheet, painter: MapPainter, groups: list[MapGroup], top: float, tall: float
+) -> None:
+    room, left = sheet.width / sum(len(group.images) for group in groups), 0.0
+    for group in groups:
+        middle = left + room * len(group.images) / 2
+        bar_top = top + _ABOVE_MAP + tall + 0.45
+        group.scale.draw(sheet.axes(middle - 1.3, bar_top, 2.6, 0.1))
+        for title, image in group.images.items():
+            sheet.text(left + room / 2, top + 0.05, title, size=10.5, ha="center")
+            axes = sheet.axes(left + 0.25, top + _ABOVE_MAP, room - 0.5, tall)
+            painter.draw(axes, image, group.scale, ruler=not left)
+            left += room
+
+
+def _people(result: "Result", painter: MapPainter) -> MapGroup:
+    """Both cases at one time, or a baseline alone at three."""
+    watched, times, frame = quantity(result), result.baseline.frame_times, telling_frame(result)
+    last = len(times) - 1
+    frames = [frame]
+    if result.controlled is None:
+        inner = 0.15 * last < frame < 0.85 * last
+        frames = sorted({frame // 2, frame, last} if inner else {last // 6, last // 2, last})
+    images = {
+        f"{CASE_TITLES[name]}, {moment(result.study, times[k])}": watched.image(
+            painter.raster, case, k
+        )
+        for name, case in result._cases.items()
+        for k in frames
+    }
+    return MapGroup(images, Scale.covering(images.values(), watched.label))
+
+
+def control_maps(result: "Result", painter: MapPainter) -> list[MapGroup]:
+    """Where each control acts: the people it moved in each region, or else its mean over time."""
+    case, groups = result.controlled, []
+    for name in result.study.controls if case is not None else ():
+        assert case is not None
+        schedule = case.plan.get(name)
+        if schedule is not None and len(schedule.regions) > 1 and name in case.doses:
+            people = sum(level[0] for level in case._levels.values())
+            doses = case._by_zone(f"doses {name}")[-1]
+            image = painter.raster.zones(100 * doses / np.where(people > 0, people, np.nan))
+            label = "doses per 100 people"
+        else:
+            # Each frame shows the step that follows it.
+            weights = np.diff(case.frame_times) / case.end
+            image, label = painter.raster.image(weights @ case._fields[name][:-1]), "mean over time"
+        scale = Scale.covering([image], label, colours=ACTION)
+        groups.append(MapGroup({f"Where {clipped(name, 20)} acts": image}, scale))
+    return groups
+
+
+def _headline(result: "Result") -> str:
+    def rounded(value: float) -> str:
+        return compact(float(f"{value:.3g}"))
+
+    before, after, averted = result.baseline, result.controlled, result.infections_averted
+    parts = []
+    if before.peak is not None and before.infections is not None:
+        if after is None or after.peak is None or averted is None:
+            parts.append(f"{rounded(before.infections)} new infections")
+            parts.append(f"peak {rounded(before.peak[1])} ({moment(result.study, before.peak[0])})")
+        else:
+            change = "infections averted" if averted >= 0 else "more infections"
+            share = f" ({abs(averted) / before.infections:.0%})" if before.infections else ""
+            parts.append(f"{rounded(abs(averted))} {change}{share}")
+            parts.append(f"peak {rounded(before.peak[1])} → {rounded(after.peak[1])}")
+    if after is not None:
+        parts += [f"{rounded(n)} doses ({name})" for name, n in list(after.doses.items())[:3]]
+    costs = [case.objective for case in result._cases.values()]
+    if any(costs):
+        parts.append("J " + " → ".join(compact(float(f"{cost:.4g}")) for cost in costs))
+    return "   ·   ".join(parts)

@@ -27,6 +27,7 @@ class Result:
     study: "Study"
     baseline: Simulation
     controlled: Simulation | None = None
+    _versions: dict[str, str] | None = field(default=None, kw_only=True)
     _adjoints: dict[str, dict[str, Floats]] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -48,6 +49,13 @@ class Result:
     def infections_averted(self) -> float | None:
         before, after = self.baseline.infections, self._case.infections
         return None if before is None or after is None else before - after
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of femepi, Python and the numerical packages that computed it."""
+        from femepi._base.archive import package_versions
+
+        return dict(self._versions or package_versions())
 
     def totals(
         self, name: str | None = None, *, by: str | None = None

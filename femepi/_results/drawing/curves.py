@@ -1,0 +1,208 @@
+"""Charts against time, and of how a plan was found. Each fills the axes that it is given."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from femepi._base.arrays import Floats
+from femepi._control.end_time import EndSearch
+from femepi._results.drawing.maps import Scale
+from femepi._results.drawing.sheet import Sheet
+from femepi._results.drawing.style import ACTION, CASES, COLOURS, FAINT, clipped, number_ticks
+from femepi._results.quantities import CASE_TITLES, quantity, time_label
+
+if TYPE_CHECKING:
+    from femepi._results.result import Result
+
+WIDTH, HEIGHT = 4.3, 3.3  # inches, with the labels
+_MOST_REGIONS = 16
+_MOST_POINTS = 2000
+_LONGEST_NAME = 26
+
+
+@dataclass(frozen=True)
+class Chart:
+    """`margin` is the room, in inches, for the labels on its left."""
+
+    name: str
+    title: str
+    paint: Callable[[Axes], None]
+    margin: float = 0.8
+
+    def place(self, sheet: Sheet, left: float, top: float, width: float = WIDTH) -> None:
+        axes = sheet.axes(left + self.margin, top + 0.6, width - self.margin - 0.2, HEIGHT - 1.15)
+        sheet.text(left + 0.15, top + 0.08, clipped(self.title, int(12 * width)), size=10.5)
+        self.paint(axes)
+        box = axes.get_position()
+        axes.xaxis.set_label_coords(0.5, -0.3 / (box.height * sheet.height))
+        axes.yaxis.set_label_coords(-0.5 / (box.width * sheet.width), 0.5)
+
+    def alone(self) -> Sheet:
+        sheet = Sheet(WIDTH, HEIGHT)
+        self.place(sheet, 0, 0)
+        return sheet
+
+
+def charts(result: "Result") -> list[Chart]:
+    """The watched total, the compartments, the controls, and J against a free end."""
+    found = [Chart("curve", quantity(result).name, partial(_watched, result))]
+    if (count := len(result.baseline._levels)) > 1:
+        title = "Compartments" + (" (baseline dashed)" if result.controlled else "")
+        if count > len(COLOURS):
+            title = f"The {len(COLOURS)} of {count} compartments that change most"
+        found.append(Chart("compartments", title, partial(_compartments, result)))
+    if result.controlled is not None:
+        found += _control_charts(result)
+    if (search := result._case.optimisation and result._case.optimisation.end_search) is not None:
+        title = f"Best end time: {search.end:.4g} ({search.kind})"
+        found.append(Chart("end-time", title, partial(_end_time, result, search)))
+    return found
+
+
+def finish(axes: Axes, x: str, y: str, handles: Sequence[Any] = ()) -> None:
+    """Labels, ticks, and a legend above the axes, where it hides nothing."""
+    axes.set(xlabel=x, ylabel=y)
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "linear":
+            number_ticks(axis)
+    if handles:
+        columns = max(1, 50 // (7 + max(len(handle.get_label()) for handle in handles)))
+        columns = len(handles) if len(handles) <= max(columns, 2) else math.ceil(len(handles) / 2)
+        axes.legend(
+            handles, [handle.get_label() for handle in handles], loc=(0, 1.0), ncols=columns,
+            handlelength=1.7, handletextpad=0.5, columnspacing=1.1, labelspacing=0.1,
+            borderpad=0.15, fontsize=8.5,
+        )  # fmt: skip
+
+
+def _against_time(axes: Axes, result: "Result", label: str, handles: Sequence[Any]) -> None:
+    axes.set_xlim(0, result._case.end)
+    if axes.dataLim.y0 > -1e-9 * axes.dataLim.y1:
+        axes.set_ylim(0, 1.04 * axes.dataLim.y1 or 1)
+    finish(axes, time_label(result.study), label, handles)
+
+
+def _line(axes: Axes, times: Floats, values: Floats, **style: Any) -> Line2D:
+    kept = np.append(np.arange(0, len(times) - 1, len(times) // _MOST_POINTS + 1), -1)
+    return axes.plot(times[kept], values[kept], **style)[0]
+
+
+def _watched(result: "Result", axes: Axes) -> None:
+    watched = quantity(result)
+    lines = [
+        _line(axes, case.times, watched.total(case), label=CASE_TITLES[name], **CASES[name])
+        for name, case in result._cases.items()
+    ]
+    if result.controlled is None:
+        lines.pop().set_linestyle("-")
+    _against_time(axes, result, "people", lines)
+
+
+def _compartments(result: "Result", axes: Axes) -> None:
+    totals = {name: level.sum(axis=1) for name, level in result._case._levels.items()}
+    kept = sorted(totals, key=lambda name: -np.ptp(totals[name]))[: len(COLOURS)]
+    lines = []
+    for name, colour in zip([name for name in totals if name in kept], COLOURS, strict=False):
+        if result.controlled is not None:
+            before = result.baseline._levels[name].sum(axis=1)
+            _line(axes, result.baseline.times, before, c=colour, ls="--", lw=0.9)
+        lines.append(
+            _line(axes, result._case.times, totals[name], c=colour, label=clipped(name, 8))
+        )
+    _against_time(axes, result, "people", lines)
+
+
+def _control_charts(result: "Result") -> list[Chart]:
+    found, curves = [], {}
+    for name in result.study.controls:
+        schedule = result.plan.get(name)
+        if schedule is not None and len(schedule.regions) > 1:
+            found.append(_regional_chart(result, name))
+        else:
+            curves[name] = _control_curve(result, name)
+    names = list(curves)
+    tops = [top for curve in curves.values() if (top := np.abs(curve[1]).max()) > 0] or [1]
+    together = len(COLOURS) if max(tops) <= 20 * min(tops) or len(names) > 3 else 1
+    for start in range(0, len(names), together):
+        group = {name: curves[name] for name in names[start : start + together]}
+        title = f"Control{'s' * (len(group) > 1)} {', '.join(group)}"
+        if any(band is not None for _, _, band in group.values()):
+            title += ": mean and range over the map"
+        found.append(Chart(f"control-{names[start]}", title, partial(_controls, result, group)))
+    return found
+
+
+def _control_curve(result: "Result", name: str) -> tuple[Floats, Floats, Floats | None]:
+    """Times, values, and the least and greatest where the control differs from place to place."""
+    case, domain = result._case, result.study.domain
+    schedule = case.plan.get(name)
+    if schedule is not None and schedule.regions:
+        return np.repeat(schedule.times, 2)[1:-1], np.repeat(schedule.values[:, 0], 2), None
+    if domain is None:
+        return case.frame_times, case._fields[name][:, 0], None
+    sites = domain.sites
+    where = [sites.membership[domain.region(r)] for r in result.study.controls[name]._regions]
+    share = sites.to_nodes(np.any(where or [np.ones(sites.zones)], axis=0)[sites.zone])
+    # A node on the rim holds the control times its share of the region.
+    nodes = np.flatnonzero(share)
+    share, weights = share[nodes], (share * sites.mass)[nodes]
+    rows = (frame[nodes] / share for frame in case._fields[name])
+    mean, *band = np.array(
+        [(row @ weights / weights.sum(), row.min(), row.max()) for row in rows]
+    ).T
+    return case.frame_times, mean, None if np.allclose(*band, atol=0) else np.array(band)
+
+
+def _controls(result: "Result", curves: dict[str, Any], axes: Axes) -> None:
+    lines = []
+    for (name, (times, values, band)), colour in zip(curves.items(), COLOURS, strict=False):
+        if band is not None:
+            axes.fill_between(times, *band, color=colour, alpha=0.18, lw=0)
+        lines.append(_line(axes, times, values, c=colour, label=clipped(name, 10)))
+    several = len(lines) > 1
+    _against_time(axes, result, "value" if several else lines[0].get_label(), lines * several)
+
+
+def _regional_chart(result: "Result", name: str) -> Chart:
+    schedule = result.plan[name]
+    effort = np.diff(schedule.times) @ np.abs(schedule.values)
+    order = np.argsort(-effort, kind="stable")[:_MOST_REGIONS]
+    names = [clipped(schedule.regions[column], _LONGEST_NAME) for column in order]
+    title = f"Control {name} by region"
+    if len(order) < len(effort):
+        title += f": the {len(order)} highest of {len(effort):,}"
+    low, high = min(float(schedule.values.min()), 0), float(schedule.values.max())
+    scale = Scale(low, high if high > low else low + 1, "", ACTION)
+
+    def paint(axes: Axes) -> None:
+        times = np.linspace(0, result._case.end, 1201)[1::2]
+        rows = np.clip(np.searchsorted(schedule.times, times) - 1, 0, len(schedule.values) - 1)
+        image = scale.coloured(schedule.values[rows][:, order].T)
+        extent = (0, result._case.end, len(order), 0)
+        axes.imshow(image, extent=extent, aspect="auto", interpolation="none")
+        finish(axes, time_label(result.study), "")
+        axes.yaxis.set_visible(False)
+        axes.spines["left"].set_visible(False)
+        beside = axes.get_yaxis_transform()
+        for row, label in enumerate(names):
+            axes.text(-0.02, row + 0.5, label, ha="right", va="center", size=8, transform=beside)
+        scale.draw(axes.inset_axes((0.05, 1.1, 0.9, 0.035)))
+
+    return Chart(f"control-{name}", title, paint, 0.3 + 0.06 * max(8, *map(len, names)))
+
+
+def _end_time(result: "Result", search: EndSearch, axes: Axes) -> None:
+    ends, values, _ = np.array(search.curve).T
+    axes.plot(ends, values, ".-", c=COLOURS[0], ms=4)
+    best = np.interp(search.end, ends, values)
+    marks = axes.plot(search.end, best, "o", c=COLOURS[2], label="best")
+    if others := [(end, value) for end, value, _ in search.stationary if end != search.end]:
+        style: dict[str, Any] = {"mfc": "white", "c": FAINT, "label": "other stationary point"}
+        marks += axes.plot(*np.transpose(others), "D", ms=5, **style)
+    finish(axes, f"end {time_label(result.study)}".replace("end days", "end, in days"), "J", marks)
