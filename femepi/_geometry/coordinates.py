@@ -44,9 +44,10 @@ def projected(lonlat: Floats, projection: Projection | None) -> Floats:
         )
     wrong = (abs(lonlat) > (360, 90)).any(axis=1)
     if wrong.any():
+        swapped = (abs(lonlat) <= (90, 360)).all()
         raise InputError(
             f"{lonlat[wrong][0].tolist()} is not a longitude and a latitude in degrees. "
-            "Longitude comes first."
+            + ("The two seem to be swapped." if swapped else "Convert it, or declare its CRS.")
         )
     # The antipode has no image, and is as far outside as a point can be.
     return np.nan_to_num(projection.to_plane(lonlat), posinf=2e4, neginf=-2e4, nan=2e4)

@@ -1,14 +1,14 @@
 """The meshed domain: nodes, triangles, named regions and the people who live there."""
 
 import os
-import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.names import match
@@ -51,7 +51,7 @@ class Domain:
     point_data: dict[str, Floats] = field(default_factory=dict)
     _projection: Projection | None = None
     _towns: tuple[Town, ...] = ()
-    _recipe: Callable[..., "Domain"] | None = None
+    _recipe: "partial[Domain] | None" = None
 
     @classmethod
     def rectangle(
@@ -99,9 +99,10 @@ class Domain:
         source: Any,
         *,
         size: float | None = None,
-        name: str | None = None,
+        name: str | Literal[False] | None = None,
         districts: Any = None,
         layer: str | None = None,
+        districts_layer: str | None = None,
         crs: Any = None,
         units: str | None = None,
         regions: Mapping[str, Any] | None = None,
@@ -113,7 +114,8 @@ class Domain:
         """Mesh a GeoJSON file, shapefile, GeoPackage, GeoPandas object or shapely polygon.
 
         The attribute `name` of its features, or of those of the second map `districts`, names the
-        districts. `crs` or `units` overrides what the source declares; shapely objects are in km.
+        districts; with `name=False` there are none. `crs` or `units` overrides what the source
+        declares; shapely objects are in km. `layer` and `districts_layer` pick one of several maps.
         `towns` is a table of name, lon and lat. Repairs are reported in a warning.
         """
         from femepi._geometry.outlines import outline_domain
@@ -123,7 +125,7 @@ class Domain:
             source,
             name=name,
             districts=districts,
-            layer=layer,
+            layers=(layer, districts_layer),
             crs=crs,
             units=units,
             regions=regions,
@@ -226,7 +228,11 @@ class Domain:
 
     def remeshed(self, size: float) -> "Domain | None":
         """The same map meshed at another size; None for a mesh that was read from a file."""
-        return None if self._recipe is None else _built(self._recipe, size)
+        if self._recipe is None:
+            return None
+        grading, least = self._recipe.keywords["sizing"]
+        least = least and least * checks.positive(size, "size") / self.size
+        return _built(partial(self._recipe, sizing=(grading, least)), size)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the mesh with its regions and fields: `.msh` for Gmsh, `.vtu` for ParaView."""
@@ -257,19 +263,17 @@ class Domain:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {item.name: getattr(self, item.name) for item in fields(self)}
-        try:
-            pickle.dumps(self._recipe)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            # A lambda that grades the mesh cannot go to a worker, but the mesh can.
+        if self._recipe is not None and callable(self._recipe.keywords["sizing"][0]):
+            # A function that grades the mesh may not be able to go to a worker, but the mesh can.
             state["_recipe"] = None
         return state
 
     def __repr__(self) -> str:
         return (
             f"<Domain: {len(self.points):,} nodes, {len(self.cells):,} cells, "
-            f"{self.area:,.6g} km², {len(self.regions)} regions>"
+            f"{self.area:,.7g} km², {len(self.regions)} regions>"
         )
 
 
-def _built(recipe: Callable[..., Domain], size: float | None) -> Domain:
+def _built(recipe: "partial[Domain]", size: float | None) -> Domain:
     return recipe(size=size)._changed(_recipe=recipe)

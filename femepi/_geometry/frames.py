@@ -118,7 +118,8 @@ class Frame:
             # Round a pole some edge jumps a whole turn, and must not be filled in.
             if not (self.crs.is_geographic and (polar or span > 5 * _EARTH_RADIUS)):
                 shapes = shapely.segmentize(shapes, max(_STRAIGHT_ENOUGH, span / 5000) / self.km)
-        return shapely.transform(shapes, lambda points: self.to_plane(points, projection))
+        # Rounding to a nanometre removes the near-zeros on which intersections overflow.
+        return shapely.transform(shapes, lambda xy: self.to_plane(xy, projection).round(12) + 0.0)
 
 
 def fits_degrees(points: Floats) -> bool:

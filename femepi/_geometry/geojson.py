@@ -15,7 +15,8 @@ _WITHOUT_AREA = ("point", "multipoint", "linestring", "multilinestring")
 
 def geojson_features(content: Any) -> tuple[list[Any], list[dict[str, Any]], str | None]:
     """The geometry and the properties of each feature, and the CRS if one is named."""
-    geometries, rows, crs = [], [], None
+    rows: list[dict[str, Any]] = []
+    geometries, crs = [], None
     pending = [(content, 0)]
     while pending:
         item, depth = pending.pop()

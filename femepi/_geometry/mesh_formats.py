@@ -5,6 +5,7 @@ import io
 import json
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -181,7 +182,11 @@ def _from_meshio(file: Path, kind: str, name: str | None) -> RawMesh:
 def _from_vtk(file: Path, name: str | None) -> RawMesh:
     import pyvista
 
-    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
+    with (
+        warnings.catch_warnings(action="ignore"),  # they repeat the errors that are caught
+        pyvista.vtk_verbosity("off"),
+        pyvista.VtkErrorCatcher(send_to_logging=False) as caught,
+    ):
         grid = pyvista.read(file).cast_to_unstructured_grid()
     if not grid.n_cells or caught.error_events:
         raise ValueError("VTK cannot read it")

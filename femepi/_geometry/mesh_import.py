@@ -25,6 +25,7 @@ from femepi._geometry.population import populated, read_towns
 from femepi._geometry.projection import Projection
 from femepi._geometry.raw_mesh import RawMesh, writable_name
 from femepi._geometry.regions import Regions
+from femepi._geometry.sampling import containing_cells
 from femepi._geometry.sizing import require_nodes
 
 _SAME_NODE = 1e-10  # of the mesh's extent
@@ -92,9 +93,9 @@ def _cleaned(raw: RawMesh, frame: Frame | None, notes: list[str]) -> Domain:
     _, first, same = np.unique(np.sort(cells), axis=0, return_index=True, return_inverse=True)
     number = np.argsort(np.argsort(first))[same.ravel()]
     cells = cells[np.sort(first)]
-    _require_no_overlap(points, cells)
+    _require_conforming(points, cells, notes)
 
-    regions = {}
+    regions: dict[str, Ints] = {}
     for name, members in raw.regions.items():
         if len(found := np.unique(number[np.isin(parent, members)])):
             regions[name] = found
@@ -191,12 +192,31 @@ def _with_area(points: Floats, cells: Ints, parent: Ints, notes: list[str]) -> t
     return np.where((areas < 0)[:, None], cells[:, ::-1], cells)[solid], parent[solid]
 
 
-def _require_no_overlap(points: Floats, cells: Ints) -> None:
-    """Two cells that run the same way along an edge lie on the same side of it."""
+def _require_conforming(points: Floats, cells: Ints, notes: list[str]) -> None:
+    """Refuse cells that overlap, and report those that touch without sharing their nodes."""
+    # Two cells that run the same way along an edge lie on the same side of it.
     keys = np.sort((cells << 32 | np.roll(cells, -1, axis=1)).ravel())
-    if len(twice := keys[1:][keys[1:] == keys[:-1]]):
-        x, y = points[twice[0] >> 32]
-        raise InputError(f"cells overlap or fold near ({x:g}, {y:g}). Mesh each surface only once.")
+    overlaps = points[keys[1:][keys[1:] == keys[:-1]] >> 32]
+    # Just beyond a side without a neighbour there should be no cell.
+    free = triangles.free_sides(cells)
+    start, end = (points[cells[free // 3, (free + k) % 3]] for k in (0, 1))
+    middles, outwards = 0.47 * start + 0.53 * end, 1e-5 * (end - start)[:, ::-1] * (1, -1)
+    other = containing_cells(points, cells, middles + outwards)
+    hit = np.flatnonzero(other >= 0)
+    across = shapely.polygons(points[cells[other[hit]]])
+    covered = shapely.contains_xy(across, (middles - outwards)[hit])
+    if len(overlaps := np.vstack([overlaps, middles[hit[covered]]])):
+        x, y = overlaps[0]
+        raise InputError(
+            f"cells overlap or fold near ({x:g}, {y:g}). Mesh each surface only once; in Gmsh, "
+            "join overlapping surfaces with BooleanFragments."
+        )
+    if len(hit):
+        x, y = middles[hit[0]]
+        notes.append(
+            f"nobody can cross {len(hit)} sides, as near ({x:g}, {y:g}), where cells touch "
+            "without sharing their nodes"
+        )
 
 
 def _without_overlap(regions: Mapping[str, Ints], count: int) -> tuple[str, ...]:

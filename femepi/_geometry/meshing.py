@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pythoncdt as cdt
 import shapely
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
@@ -23,12 +23,13 @@ from femepi._geometry.sizing import ROW_HEIGHT
 _SMALLEST_ANGLE = math.radians(26)
 _LARGEST_AREA = 1.7  # of an equilateral cell of the target size
 _BORDER_CLEARANCE = 0.6  # target sizes between a border and the lattice
+_HAIR = 3e-3  # of the size, or of the width of the narrowest shape
 _SUPER_VERTICES = 3
 
 
 def seed_points(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Floats, Ints]:
     """The points to triangulate, borders first, and the border segments among them."""
-    corners, segments = _noded_borders(outline, shapes)
+    corners, segments = _noded_borders(outline, shapes, size)
     border, pieces = _divided(corners, segments, size)
     lattice = _lattice(outline, size)
     dense, _ = _divided(border, pieces, size / 3)
@@ -89,8 +90,8 @@ def in_rows(points: Floats, cells: Ints, size: float) -> tuple[Floats, Ints, Int
     number = np.empty(len(points), np.int32)
     number[kept] = np.arange(len(kept))
     cells = number[cells]
-    order = np.argsort(cells.min(axis=1), kind="stable")
-    return points[kept], cells[order], order
+    order = np.argsort(np.minimum.reduce(list(cells.T)), kind="stable")
+    return points.take(kept, axis=0), cells.take(order, axis=0), order
 
 
 def _segments_of(lines: Any) -> Floats:
@@ -99,14 +100,21 @@ def _segments_of(lines: Any) -> Floats:
     return np.stack([coordinates[:-1][joined], coordinates[1:][joined]], axis=1)
 
 
-def _noded_borders(outline: Any, shapes: Sequence[Any]) -> tuple[Floats, Ints]:
+def _noded_borders(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Floats, Ints]:
     """Borders cut where they cross, without the pieces that lie beyond the outline."""
     # Rounding to a fine grid merges lines that differ by round-off alone.
     grid = 10.0 ** math.floor(math.log10(np.abs(outline.bounds).max()) - 12)
     x0, y0, x1, y1 = outline.bounds
     frame = shapely.box(2 * x0 - x1, 2 * y0 - y1, 2 * x1 - x0, 2 * y1 - y0)
     lines = [outline.boundary, *shapely.intersection(shapely.boundary(list(shapes)), frame)]
-    ends = _segments_of(shapely.union_all(lines, grid_size=grid))
+    noded = shapely.union_all(lines, grid_size=grid)
+    # Borders a hair apart would leave cells too flat to solve on, and go onto a coarser grid.
+    parts = shapely.get_parts([outline, *shapes])
+    narrowest = np.min(2 * shapely.area(parts) / shapely.length(parts), initial=size)
+    coarse = 10.0 ** math.floor(math.log10(_HAIR * narrowest))
+    if coarse > grid and shapely.minimum_clearance(noded) < coarse / 10:
+        grid, noded = coarse, shapely.union_all(lines, grid_size=coarse)
+    ends = _segments_of(noded)
     shapely.prepare(outline)
     ends = ends[shapely.dwithin(outline, shapely.points(ends.mean(axis=1)), 10 * grid)]
     corners, index = np.unique(ends.reshape(-1, 2), axis=0, return_inverse=True)
@@ -157,13 +165,15 @@ def _faces(mesher: Any) -> tuple[Floats, Ints, Ints]:
     fixed = np.array([(edge.v1, edge.v2) for edge in mesher.fixed_edges_iter()]).reshape(-1, 2)
     on_border = np.zeros(len(points), bool)
     on_border[fixed] = True
-    near = np.flatnonzero(on_border[cells].sum(axis=1) > 1)
+    near = np.flatnonzero(on_border[cells[:, 0]] | on_border[cells[:, 1]])
     walls = np.isin(triangles.side_keys(cells[near]), triangles.edge_keys(*fixed.T))
     neighbours[near] = np.where(walls, -1, neighbours[near])
-    cell, side = np.nonzero(neighbours > np.arange(len(cells))[:, None])
-    links = coo_array(
-        (np.ones(len(cell), np.int8), (cell, neighbours[cell, side])), shape=(len(cells),) * 2
-    )
+    # A cell is its own neighbour across a wall, so that each row of the graph has three entries.
+    cell, side = np.nonzero(neighbours < 0)
+    neighbours[cell, side] = cell
+    rows = np.arange(0, neighbours.size + 1, 3, dtype=np.int32)
+    weights = np.broadcast_to(1.0, neighbours.size)
+    links = csr_array((weights, neighbours.ravel(), rows), shape=(len(cells),) * 2)
     return points, cells, connected_components(links, directed=False)[1]
 
 
@@ -171,7 +181,7 @@ def _outside_cells(mesher: Any, outline: Any) -> set[int]:
     # The library's own test counts crossings, which inner borders would upset.
     points, cells, face = _faces(mesher)
     inside = shapely.contains_xy(outline, face_points(points, cells, face))
-    inside[face[cells.min(axis=1) < _SUPER_VERTICES]] = False
+    inside[face[np.flatnonzero(cells < _SUPER_VERTICES) // 3]] = False
     if not inside.any():
         raise InputError("the outline is too thin to mesh. Check its coordinates.")
     return set(np.flatnonzero(~inside[face]).tolist())

@@ -1,28 +1,26 @@
 """A domain from a user's outline: project, name, repair, simplify and mesh."""
 
 import os
-import re
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import shapely
 
-from femepi._base import checks
 from femepi._base.errors import InputError, located, warn
-from femepi._base.names import fold, match, shown
 from femepi._geometry import coverage, grading, population
 from femepi._geometry.domain import Domain
 from femepi._geometry.features import Features, read_features
 from femepi._geometry.frames import Frame, fits_degrees
 from femepi._geometry.layout import Layout
+from femepi._geometry.naming import district_names
 from femepi._geometry.projection import Projection
 from femepi._geometry.regions import polygonal
 from femepi._geometry.sizing import checked_size
 
-_NAME_LIKE = re.compile(r"name|^nom|^nm|nam$|^adm\d(en|fr|es|pt)|^libelle|^label|^gen$")
+_NOTABLE_CHANGE = 0.005  # of the area
 
 
 @dataclass(frozen=True)
@@ -33,15 +31,16 @@ class _Map:
     names: list[str | None]
     attributes: list[dict[str, Any]]
     projection: Projection | None
+    left_out: list[dict[str, Any]]  # the attributes of other features, whose people are reported
 
 
 def outline_domain(
     source: Any,
     *,
     size: float | None,
-    name: str | None,
+    name: Any,
     districts: Any,
-    layer: str | None,
+    layers: tuple[str | None, str | None],
     crs: Any,
     units: str | None,
     regions: Mapping[str, Any] | None,
@@ -52,10 +51,17 @@ def outline_domain(
     notes: list[str] = []
     frame = Frame.declared(crs, units)
     if districts is None:
-        drawn = _read(source, layer, frame, name, notes)
+        if layers[1] is not None:
+            raise InputError("districts_layer needs districts, a second map. Add it, or use layer.")
+        drawn = _read(source, layers[0], frame, name, notes)
     else:
-        whole = _read(source, layer, frame, None, notes, named=False)
-        drawn = _cut_to(whole, _read(districts, None, frame, name, notes, whole), notes)
+        whole = _read(source, layers[0], frame, False, notes)
+        drawn = _cut_to(whole, _read(districts, layers[1], frame, name, notes, whole), notes)
+    counted = people is not None and "attribute" in population.as_spec(people)
+    if counted and name is None and len(drawn.names) > 1 and not any(drawn.names):
+        # Each feature must be a district to keep its own count.
+        numbers = [{"number": k + 1} for k in range(len(drawn.names))]
+        drawn = replace(drawn, names=district_names(numbers, "number"))
     with _about(source):
         size = checked_size(size, shapely.area(drawn.shapes).sum(), _rough_length(drawn.shapes))
         try:
@@ -70,9 +76,16 @@ def outline_domain(
     def build(size_at: grading.SizeField | None) -> Domain:
         layout = Layout.of_faces(faces, owner, names, size, size_at, drawn.projection, places)
         domain = layout.meshed(size, regions, size_at)
-        return population.populated(domain, people, (drawn.names, drawn.attributes))
+        return population.populated(domain, people, (drawn.names, drawn.attributes, drawn.left_out))
 
-    return grading.graded(build, size, *sizing)
+    domain = grading.graded(build, size, *sizing)
+    area = shapely.area(faces[owner != coverage.OUTSIDE]).sum()
+    if abs(domain.area / area - 1) > _NOTABLE_CHANGE:
+        warn(
+            f"simplifying the outline for size {size:g} changed its area from {area:.5g} to "
+            f"{domain.area:.5g} km². Use a smaller size."
+        )
+    return domain
 
 
 def _about(source: Any) -> AbstractContextManager[None]:
@@ -87,10 +100,9 @@ def _read(
     source: Any,
     layer: str | None,
     frame: Frame | None,
-    name: str | None,
+    name: Any,
     notes: list[str],
     beside: _Map | None = None,
-    named: bool = True,
 ) -> _Map:
     features = read_features(source, layer)
     with _about(source):
@@ -108,7 +120,7 @@ def _read(
         projection = beside.projection if beside else own
         plane = frame.shapes_in_plane(shapes, projection)
         rows = [features.attributes[k] for k in kept]
-        names = _names(rows, name) if named else [None] * len(rows)
+        names = district_names(rows, name)
     valid = [polygonal(shape) for shape in plane]
     broken = np.flatnonzero(~shapely.is_valid(plane))
     if len(broken):
@@ -124,8 +136,13 @@ def _read(
             raise InputError("the outline encloses no area. Check its coordinates.")
     if skipped := len(drawn) - len(solid):
         notes.append(f"left out {skipped} of {len(drawn)} features for having no area")
+    used = {kept[k] for k in solid}
     return _Map(
-        [valid[k] for k in solid], [names[k] for k in solid], [rows[k] for k in solid], projection
+        [valid[k] for k in solid],
+        [names[k] for k in solid],
+        [rows[k] for k in solid],
+        projection,
+        [row for k, row in enumerate(features.attributes) if k not in used],
     )
 
 
@@ -158,47 +175,6 @@ def _frame(features: Features, points: Any) -> Frame:
     return Frame.declared(features.crs or None, units) or Frame()
 
 
-def _names(rows: list[dict[str, Any]], name: str | None) -> list[str | None]:
-    """Each feature's district, from the attribute `name` or from the likeliest one."""
-    columns = {
-        key: [_label(row.get(key)) for row in rows]
-        for key in dict.fromkeys(key for row in rows for key in row)
-    }
-    if name is not None:
-        name = match(checks.text(name, "name"), columns, "attribute")
-    else:
-
-        def merit(key: str) -> tuple[Any, ...]:
-            distinct = len(set(columns[key]) - {None})
-            like = bool(_NAME_LIKE.search(fold(key))) and distinct > 0
-            wordy = any(re.search(r"[^\W\d_]{4}", text or "") for text in columns[key])
-            exact = fold(key) == "name" and distinct > len(rows) / 2
-            return exact, like and distinct > len(rows) / 2, wordy, distinct, like
-
-        usable = [key for key in columns if any(columns[key])]
-        usable = [key for key in usable if merit(key)[4] or 1 < merit(key)[3] == len(rows)]
-        if not usable:
-            return [None] * len(rows)
-        name = max(usable, key=merit)
-        labels = [label for label in columns[name] if label]
-        if len(set(labels)) < len(labels):
-            warn(
-                f"features with the same {shown(name)} were joined into one district. "
-                "Set name to another attribute to keep them apart."
-            )
-    if None in columns[name]:
-        warn(f"{columns[name].count(None)} features have no {shown(name)}, and are in no district.")
-    return columns[name]
-
-
-def _label(value: Any) -> str | None:
-    if value is None or isinstance(value, bool | list | dict) or value != value:
-        return None
-    text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-    printable = text.encode("utf-8", "replace").decode()
-    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", printable).split()) or None
-
-
 def _cut_to(whole: _Map, parts: _Map, notes: list[str]) -> _Map:
     """The districts of a second file within the outline, and the rest of it without a name."""
     outline = shapely.union_all(whole.shapes)
@@ -215,6 +191,7 @@ def _cut_to(whole: _Map, parts: _Map, notes: list[str]) -> _Map:
         [parts.names[k] for k in kept] + [None] * extra,
         [parts.attributes[k] for k in kept] + [{}] * extra,
         whole.projection,
+        parts.left_out + [parts.attributes[k] for k in sorted(set(range(len(cut))) - set(kept))],
     )
 
 

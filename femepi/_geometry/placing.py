@@ -15,6 +15,7 @@ from femepi._geometry.totals import region_weights, with_totals, zone_weights
 
 _DEFAULT_RADIUS = 10.0  # km
 _WIDTHS_IN_RADIUS = 3
+_STEEPEST_BORDER = 1.5  # the ratio of the densities that two districts may bring to one node
 
 
 def residents(domain: Domain) -> Floats:
@@ -66,6 +67,8 @@ def from_points(
             "exchanged. Longitude and latitude, or x and y, seem to be swapped."
         )
     kept = _reported(domain, counts, cell >= 0, label)
+    if moved := counts[kept & ~inside].sum():
+        warn(f"{label}: {moved:,.0f} people lie just outside the domain, and were moved into it.")
     places, fallback = places[kept], default_radius(domain) / _WIDTHS_IN_RADIUS
     if radius is None and domain.population is None:
         widths = natural_widths(places, fallback)
@@ -76,16 +79,15 @@ def from_points(
 
 
 def from_samples(
-    domain: Domain, places: Floats, counts: Floats, even_share: float, label: str
+    domain: Domain, places: Floats, counts: Floats, beyond: float, even_share: float, label: str
 ) -> Floats:
-    """People at points that are finer than the mesh, such as pixels."""
+    """People at points finer than the mesh, such as pixels. `beyond` more lie far outside."""
     cell, inside = _cells_near(domain, places)
     # Data cut to the true coast overhangs the simplified one a little, and belongs inside.
     # Data that carries on beyond the border does not.
     near = (cell >= 0) & ~inside
-    kept = _reported(
-        domain, counts, inside if (cell < 0).sum() > near.sum() / 2 else cell >= 0, label
-    )
+    carries_on = (cell < 0).sum() > near.sum() / 2
+    kept = _reported(domain, counts, inside if carries_on else cell >= 0, label, beyond)
     district = _cell_districts(domain)[cell[kept]]
     widths = np.zeros(kept.sum())
     return in_districts(domain, places[kept], counts[kept], widths, district, even_share)
@@ -109,9 +111,9 @@ def in_districts(
     shape = (len(domain.districts) + 1, sites.zones)
     covers = csr_array((np.ones(sites.zones), (zone_district, np.arange(sites.zones))), shape=shape)
     weights = covers @ zone_weights(sites)
-    totals = np.bincount(district, counts, minlength=shape[0])
+    totals = np.bincount(district, counts, minlength=shape[0]).astype(float)
     empty = weights.T @ (totals == 0) > 0
-    people = np.zeros(len(domain.points))
+    laid = []
     for index in np.flatnonzero(totals):
         row, own = weights[[index]], (district == index) & (counts > 0)
         # A node shared with an empty district would put people there.
@@ -119,8 +121,33 @@ def in_districts(
         nodes = row.indices[usable]
         room = row.data[usable] * living[nodes]
         near = spread(domain.points[nodes], room, places[own], counts[own], widths[own])
-        people[nodes] += (1 - even_share) * near + even_share * totals[index] * room / room.sum()
+        even = totals[index] * room / room.sum()
+        laid.append((nodes, room, (1 - even_share) * near + even_share * even))
+    people = _joined(domain.points, laid)
     return _fitted(people, sites.mass, weights[np.flatnonzero(totals)], totals[totals > 0])
+
+
+def _joined(points: Floats, laid: list[tuple[Ints, Floats, Floats]]) -> Floats:
+    """The people at each node, from each district's nodes, their room and their people.
+
+    A border node has one density for both sides, so a city on it would spill into the country
+    next door, and mending the totals would move people far. The excess steps back inside instead.
+    """
+    thinnest, sides = np.full(len(points), np.inf), np.zeros(len(points), np.int32)
+    for nodes, room, people in laid:
+        thinnest[nodes] = np.minimum(thinnest[nodes], people / room)
+        sides[nodes] += 1
+    joined = np.zeros(len(points))
+    for nodes, room, people in laid:
+        inner = sides[nodes] == 1
+        most = np.where(inner | ~inner.any(), np.inf, _STEEPEST_BORDER * thinnest[nodes] * room)
+        joined[nodes] += np.minimum(people, most)
+        if (over := people > most).any():
+            inside, border, excess = nodes[inner], nodes[over], (people - most)[over]
+            joined[inside] += spread(
+                points[inside], room[inner], points[border], excess, 0 * excess
+            )
+    return joined
 
 
 def _fitted(people: Floats, mass: Floats, weights: csr_array, totals: Floats) -> Floats:
@@ -158,8 +185,8 @@ def _cells_near(domain: Domain, places: Floats) -> tuple[Ints, Bools]:
     return cell, inside
 
 
-def _reported(domain: Domain, counts: Floats, kept: Bools, label: str) -> Bools:
-    lost = counts[~kept].sum()
+def _reported(domain: Domain, counts: Floats, kept: Bools, label: str, beyond: float = 0) -> Bools:
+    lost, everyone = counts[~kept].sum() + beyond, counts.sum() + beyond
     if lost and not counts[kept].any():
         raise InputError(
             f"all {lost:,.0f} people are outside the domain. Check the coordinates, and set crs "
@@ -167,7 +194,7 @@ def _reported(domain: Domain, counts: Floats, kept: Bools, label: str) -> Bools:
         )
     if lost:
         warn(
-            f"{label}: {lost:,.0f} people ({100 * lost / counts.sum():.3g}%) are outside the "
+            f"{label}: {lost:,.0f} people ({100 * lost / everyone:.3g}%) are outside the "
             "domain, and were left out."
         )
     return kept

@@ -11,11 +11,12 @@ from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, match, shown
+from femepi._base.numerals import is_missing
 from femepi._base.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry import placing
 from femepi._geometry.coordinates import projected
 from femepi._geometry.domain import Domain
-from femepi._geometry.frames import Frame
+from femepi._geometry.frames import Frame, fits_degrees
 from femepi._geometry.towns import Town, find_town
 
 _HEADERS = {
@@ -32,7 +33,9 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
 _EVEN_SHARE = 1e-3  # of the residents, laid evenly so that no land is empty
 _THINNEST = 1e-14  # of the mean density, where a table says that nobody lives
 
-Attributes = tuple[Sequence[str | None], Sequence[Mapping[str, Any]]]
+Rows = Sequence[Mapping[str, Any]]
+# The district and the attributes of each feature, and the attributes of those that were left out.
+Attributes = tuple[Sequence[str | None], Rows, Rows]
 
 
 def populated(domain: Domain, source: Any, features: Attributes | None = None) -> Domain:
@@ -164,17 +167,12 @@ def _places(
             continue
         if columns.keys() >= set(pair):
             points = np.column_stack([_filled(table, columns[key]) for key in pair])
+            in_degrees = frame is None and pair == ("lon", "lat")
+            if frame is None and not in_degrees and _look_like_degrees(domain, points):
+                warn(f'{table.label}: x and y were read as degrees. If not, set units = "km".')
+                in_degrees = True
             with located(table.label):
-                if pair == ("lon", "lat") and not spec.get("crs"):
-                    both = points, np.clip(points[:, ::-1], (-360, -90), (360, 90))
-                    return projected(both[0], domain._projection), projected(
-                        both[1], domain._projection
-                    )
-                if frame is None or frame.crs is None:
-                    points = points * (frame.km if frame else 1)
-                    return points, points[:, ::-1]
-                plane = frame.to_plane(points, domain._projection)
-                return plane, plane
+                return _in_plane(domain, points, frame, in_degrees)
     if "town" in given or ("town" in columns and "region" not in given and domain._towns):
         with located(table.label):
             towns = [find_town(name, domain._towns) for name in table.texts(columns["town"])]
@@ -183,10 +181,38 @@ def _places(
     return None
 
 
+def _look_like_degrees(domain: Domain, points: Floats) -> bool:
+    """GIS programs call longitude and latitude X and Y. As km they would all lie at the centre."""
+    low, high = domain.points.min(axis=0), domain.points.max(axis=0)
+    return domain._projection is not None and any(
+        ((plane >= low) & (plane <= high)).all(axis=1).mean() > 0.5
+        for pairs in (points, points[:, ::-1])
+        if fits_degrees(pairs)
+        for plane in [domain._projection.to_plane(pairs)]
+    )
+
+
+def _in_plane(
+    domain: Domain, points: Floats, frame: Frame | None, in_degrees: bool
+) -> tuple[Floats, Floats]:
+    projection, swapped = domain._projection, points[:, ::-1]
+    if in_degrees:
+        swapped = np.clip(swapped, (-360, -90), (360, 90))
+        return projected(points, projection), projected(swapped, projection)
+    if frame is None or frame.crs is None:
+        scale = frame.km if frame else 1
+        return points * scale, swapped * scale
+    plane = frame.to_plane(points, projection)
+    try:
+        return plane, frame.to_plane(swapped, projection)
+    except InputError:
+        return plane, plane
+
+
 def _region_column(domain: Domain, table: Table, columns: Mapping[str, str]) -> str:
-    known = {fold(name) for name in domain.regions}
+    known = {_code(name) for name in domain.regions}
     names = [name for name in table.names if name and table.names.count(name) == 1]
-    hits = {name: len(known & {fold(text) for text in table.texts(name)}) for name in names}
+    hits = {name: len(known & {_code(text) for text in table.texts(name)}) for name in names}
     if any(hits.values()):
         return max(hits, key=lambda name: hits[name])
     if "region" in columns:
@@ -197,10 +223,19 @@ def _region_column(domain: Domain, table: Table, columns: Mapping[str, str]) -> 
     )
 
 
+def _code(label: str) -> str:
+    return label.lstrip("0") if label.isdigit() else fold(label) or label
+
+
 def _from_labels(domain: Domain, labels: Sequence[str], counts: Floats) -> Floats:
     """Rows with the same region add up."""
     totals: dict[str, float] = {}
-    regions = {label: domain.region(label) for label in dict.fromkeys(labels)}
+    # A spreadsheet drops the leading zeros of a code.
+    codes = {name.lstrip("0"): name for name in domain.regions if name.isdigit()}
+    regions = {
+        label: label if label in domain.regions else domain.region(codes.get(_code(label), label))
+        for label in dict.fromkeys(labels)
+    }
     for label, count in zip(labels, counts.tolist(), strict=True):
         totals[regions[label]] = totals.get(regions[label], 0.0) + count
     absent = [name for name in domain.districts if name not in totals]
@@ -216,8 +251,12 @@ def _from_attribute(domain: Domain, name: str, features: Attributes | None) -> F
         if density.min() < 0:
             raise InputError(f"the point array {shown(name)} has negative values.")
         return density
-    names, rows = features
+    names, rows, left_out = features
     key = match(name, dict.fromkeys(key for row in rows for key in row), "attribute")
+    if others := [row[key] for row in left_out if not is_missing(str(row.get(key)))]:
+        lost = _counts(read_table({key: others}), key).sum()
+        if lost:
+            warn(f"{lost:,.0f} people are in features outside the domain, and were left out.")
     # Land in no district has no attributes, unless it is a feature that only lacks a name.
     used = [k for k, row in enumerate(rows) if names[k] or key in row]
     table = read_table({"feature": [k + 1 for k in used], key: [rows[k].get(key) for k in used]})

@@ -19,6 +19,7 @@ from femepi._geometry.frames import Frame
 
 _KEYS = ("raster", "band", "density", "crs", "units")
 _SAMPLES_PER_EDGE = 2.5
+_MOST_PIXELS_BEYOND = 100e6
 
 
 def from_raster(domain: Domain, spec: Mapping[str, Any], base: Path, even_share: float) -> Floats:
@@ -37,14 +38,14 @@ def from_raster(domain: Domain, spec: Mapping[str, Any], base: Path, even_share:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
                 with rasterio.open(file.resolve(), driver="GTiff") as raster:
-                    places, counts = _samples(domain, raster, spec)
+                    places, counts, beyond = _samples(domain, raster, spec)
         except rasterio.errors.RasterioError as error:
             raise InputError(f"this is not a readable GeoTIFF ({error}).") from None
-        return placing.from_samples(domain, places, counts, even_share, str(file))
+        return placing.from_samples(domain, places, counts, beyond, even_share, str(file))
 
 
-def _samples(domain: Domain, raster: Any, spec: Mapping[str, Any]) -> tuple[Floats, Floats]:
-    """Points in km, a few to each cell of the mesh, and the people that each stands for."""
+def _samples(domain: Domain, raster: Any, spec: Mapping[str, Any]) -> tuple[Floats, Floats, float]:
+    """Points in km, a few to each cell of the mesh; the people at each; and those far outside."""
     band = checks.integer(spec.get("band", 1), "band")
     if band > raster.count:
         raise InputError(f"there is no band {band}: the raster has {raster.count}.")
@@ -59,16 +60,15 @@ def _samples(domain: Domain, raster: Any, spec: Mapping[str, Any]) -> tuple[Floa
         return frame.to_plane(points, domain._projection)
 
     (top, bottom), (left, right) = window = _window(domain, raster, frame)
-    if (bottom - top, right - left) != raster.shape:
-        warn(f"{raster.name} extends beyond the domain. Only the people within it are counted.")
     memory.require(24.0 * (bottom - top) * (right - left), "the raster", "Resample it coarser.")
-    values = raster.read(band, window=window, masked=True).astype(float)
-    values = np.nan_to_num(
-        (values * raster.scales[band - 1] + raster.offsets[band - 1]).filled(0), posinf=0
-    )
+    values = _pixels(raster, band, window)
     if (values < 0).any():
         warn(f"{raster.name} has negative pixels, such as {values.min():g}. They count as no data.")
         values = np.maximum(values, 0)
+    beyond = _sum_beyond(raster, band, window)
+    if beyond is None or (beyond and spec.get("density")):
+        warn(f"{raster.name} extends beyond the domain. Only the people within it are counted.")
+        beyond = 0
 
     column, row = (left + right) // 2, (top + bottom) // 2
     corners = in_plane([column, column + 1, column], [row, row, row + 1])
@@ -95,7 +95,29 @@ def _samples(domain: Domain, raster: Any, spec: Mapping[str, Any]) -> tuple[Floa
         (columns[:, None] + widths[:, None] * u).ravel(),
         (rows[:, None] + heights[:, None] * v).ravel(),
     )
-    return places, np.repeat(counts / cuts**2, cuts**2)
+    return places, np.repeat(counts / cuts**2, cuts**2), beyond
+
+
+def _pixels(raster: Any, band: int, window: Any) -> Floats:
+    values = raster.read(band, window=tuple(window), masked=True).astype(float)
+    values = values * raster.scales[band - 1] + raster.offsets[band - 1]
+    return np.nan_to_num(values.filled(0), posinf=0)
+
+
+def _sum_beyond(raster: Any, band: int, window: list[tuple[int, int]]) -> float | None:
+    """The sum of the pixels round the window; None if they are too many to read."""
+    (top, bottom), (left, right) = window
+    height, width = raster.shape
+    if height * width - (bottom - top) * (right - left) > _MOST_PIXELS_BEYOND:
+        return None
+    strips = [(0, top, 0, width), (bottom, height, 0, width)]
+    strips += [(top, bottom, 0, left), (top, bottom, right, width)]
+    return sum(
+        float(np.maximum(_pixels(raster, band, [(row, min(row + 256, end)), (x0, x1)]), 0).sum())
+        for start, end, x0, x1 in strips
+        for row in range(start, end, 256)
+        if x1 > x0
+    )
 
 
 def _window(domain: Domain, raster: Any, frame: Frame) -> list[tuple[int, int]]:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from femepi._base.arrays import Floats, Ints
+from femepi._base.errors import InputError
+from femepi._geometry.naming import MOST_DISTRICTS
 
 VOLUME_MESH = "this is a volume mesh. femepi needs a flat mesh of triangles or quadrilaterals."
 # The names that `Domain.write` gives to what is not point data.
@@ -31,6 +33,11 @@ def numbered_regions(tags: Any, names: dict[int, str] | None = None) -> dict[str
     """One region for each tag. A lone zero, or any negative tag, stands for no region."""
     tags, names = np.asarray(tags).ravel().astype(np.int64), names or {}
     values = [tag for tag in np.unique(tags).tolist() if tag >= 0]
+    if len(values) > MOST_DISTRICTS:
+        raise InputError(
+            f"the cells carry {len(values):,} different tags, and the limit is {MOST_DISTRICTS:,} "
+            "regions. Tag the cells by region."
+        )
     if not tags.any() and not names:
         return {}
     return {names.get(tag, str(tag)): np.flatnonzero(tags == tag) for tag in values}

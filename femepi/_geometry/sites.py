@@ -25,22 +25,28 @@ class Sites:
 
     @classmethod
     def of_mesh(cls, cells: Ints, areas: Floats, regions: Mapping[str, Ints]) -> "Sites":
+        from scipy.sparse import csr_array
+
         cell_zone = np.zeros(len(cells), np.int64)
         labels = 1
         for members in regions.values():
             split, part = np.unique(cell_zone[members], return_inverse=True)
             cell_zone[members] = labels + part
             labels += len(split)
-        used, cell_zone = np.unique(cell_zone, return_inverse=True)
-        zones = len(used)
-        corners = cells.astype(np.int64) * zones + cell_zone[:, None]
-        keys, site = np.unique(corners.ravel(), return_inverse=True)
+        renumbered = np.cumsum(np.bincount(cell_zone) > 0) - 1
+        cell_zone, zones = renumbered[cell_zone], int(renumbered[-1]) + 1
+        # Summing duplicates into a sparse table, a corner at a time, needs no sort of all corners.
+        shape = (int(cells.max()) + 1, zones)
+        first, second, third = (
+            csr_array((areas / 3, (corner, cell_zone)), shape=shape) for corner in cells.T
+        )
+        table = (first + second + third).tocoo()
         membership = {
             name: np.bincount(cell_zone[members], minlength=zones) > 0
             for name, members in regions.items()
         }
-        weight = np.bincount(site, np.repeat(areas / 3, 3))
-        return cls(keys // zones, keys % zones, weight, cell_zone, zones, membership)
+        node, zone = table.row.astype(np.int64), table.col.astype(np.int64)
+        return cls(node, zone, table.data, cell_zone, zones, membership)
 
     @classmethod
     def well_mixed(cls) -> "Sites":
@@ -50,7 +56,7 @@ class Sites:
     @property
     def mass(self) -> Floats:
         """The lumped mass of each node."""
-        return np.bincount(self.node, self.weight)
+        return np.bincount(self.node, self.weight).astype(float, copy=False)
 
     def to_nodes(self, values: Floats) -> Floats:
         """The nodal field with the same integral as these values at the sites."""

@@ -15,7 +15,7 @@ _OWN_MAP = ("name", "crs", "units", "population", "towns")
 _OPTIONS = {
     "rectangle": (*_SIZING, "population"),
     "place": (*_SIZING, "extent", "census"),
-    "outline": (*_SIZING, *_OWN_MAP, "districts", "layer"),
+    "outline": (*_SIZING, *_OWN_MAP, "districts", "layer", "districts_layer"),
     "mesh": _OWN_MAP,
 }
 

@@ -6,6 +6,7 @@ from femepi._base.arrays import Floats, Ints
 
 _FLIP_TOLERANCE = 1e-10
 _MOST_FLIP_PASSES = 1000
+_BATCH = 20_000  # cells whose corners fit in the cache
 
 
 def cross(first: Floats, second: Floats) -> Floats:
@@ -13,8 +14,11 @@ def cross(first: Floats, second: Floats) -> Floats:
 
 
 def signed_areas(points: Floats, cells: Ints) -> Floats:
-    origin = points[cells[:, 0]]
-    return cross(points[cells[:, 1]] - origin, points[cells[:, 2]] - origin) / 2
+    areas = np.empty(len(cells))
+    for start in range(0, len(cells), _BATCH):
+        a, b, c = points.take(cells[start : start + _BATCH].T, axis=0)
+        areas[start : start + _BATCH] = cross(b - a, c - a) / 2
+    return areas
 
 
 def centroids(points: Floats, cells: Ints) -> Floats:
@@ -60,6 +64,11 @@ def facing_sides(cells: Ints) -> tuple[Ints, Ints]:
     order = np.argsort(keys)
     paired = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
     return order[paired], order[paired + 1]
+
+
+def free_sides(cells: Ints) -> Ints:
+    """The sides, as `3 * cell + side`, that face no other cell."""
+    return np.delete(np.arange(cells.size), np.concatenate(facing_sides(cells)))
 
 
 def delaunay_flipped(points: Floats, cells: Ints, zone: Ints) -> Ints:
