@@ -14,7 +14,7 @@ from femepi._results.drawing.curves import HEIGHT, WIDTH, charts
 from femepi._results.drawing.maps import MapPainter, Scale
 from femepi._results.drawing.sheet import Sheet
 from femepi._results.drawing.style import ACTION, FAINT, clipped, compact, save_figure, styled
-from femepi._results.quantities import CASE_TITLES, moment, quantity, telling_frame
+from femepi._results.quantities import CASE_TITLES, Action, moment, telling_frame, watched
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _MOST_CHARTS = 6
 _MOST_CONTROL_MAPS = 2
 _TALLEST_MAP = 3.9  # inches
-_ABOVE_MAP, _BELOW_MAP = 0.35, 0.85
+_ABOVE_MAP, _BELOW_MAP = 0.35, 0.9
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _place_maps(
     room, left = sheet.width / sum(len(group.images) for group in groups), 0.0
     for group in groups:
         middle = left + room * len(group.images) / 2
-        bar_top = top + _ABOVE_MAP + tall + 0.45
+        bar_top = top + _ABOVE_MAP + tall + 0.5
         group.scale.draw(sheet.axes(middle - 1.3, bar_top, 2.6, 0.1))
         for title, image in group.images.items():
             sheet.text(left + room / 2, top + 0.05, title, size=10.5, ha="center")
@@ -85,27 +85,28 @@ def _place_maps(
 
 def _people(result: "Result", painter: MapPainter) -> MapGroup:
     """Both cases at one time, or a baseline alone at three."""
-    watched, times, frame = quantity(result), result.baseline.frame_times, telling_frame(result)
+    shown, times, frame = watched(result), result.baseline.frame_times, telling_frame(result)
     last = len(times) - 1
     frames = [frame]
     if result.controlled is None:
         inner = 0.15 * last < frame < 0.85 * last
         frames = sorted({frame // 2, frame, last} if inner else {last // 6, last // 2, last})
     images = {
-        f"{CASE_TITLES[name]}, {moment(result.study, times[k])}": watched.image(
+        f"{CASE_TITLES[name]}, {moment(result.study, times[k])}": shown.image(
             painter.raster, case, k
         )
         for name, case in result._cases.items()
         for k in frames
     }
-    return MapGroup(images, Scale.covering(images.values(), watched.label))
+    return MapGroup(images, Scale.covering(images.values(), shown.label))
 
 
 def control_maps(result: "Result", painter: MapPainter) -> list[MapGroup]:
     """Where each control acts: the people it moved in each region, or else its mean over time."""
-    case, groups = result.controlled, []
-    for name in result.study.controls if case is not None else ():
-        assert case is not None
+    if (case := result.controlled) is None:
+        return []
+    groups = []
+    for name in result.study.controls:
         schedule = case.plan.get(name)
         if schedule is not None and len(schedule.regions) > 1 and name in case.doses:
             people = sum(level[0] for level in case._levels.values())
@@ -115,7 +116,8 @@ def control_maps(result: "Result", painter: MapPainter) -> list[MapGroup]:
         else:
             # Each frame shows the step that follows it.
             weights = np.diff(case.frame_times) / case.end
-            image, label = painter.raster.image(weights @ case._fields[name][:-1]), "mean over time"
+            mean, label = weights @ case._fields[name][:-1], "mean over time"
+            image = Action(name, result.study).image_of(painter.raster, case, mean)
         scale = Scale.covering([image], label, colours=ACTION)
         groups.append(MapGroup({f"Where {clipped(name, 20)} acts": image}, scale))
     return groups

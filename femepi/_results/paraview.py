@@ -4,37 +4,32 @@ The mesh is the same in every frame, so it is compressed and encoded once.
 """
 
 import base64
-import re
 import zlib
 from collections.abc import Mapping
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 from femepi._base import progress
 from femepi._base.publishing import Draft
 from femepi._geometry.domain import Domain
+from femepi._results.vtk_arrays import TRIANGLE, MeshArrays, frame_fields
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
 
 _TYPES = {"f8": "Float64", "i4": "Int32", "u1": "UInt8"}
-_TRIANGLE = 5
 _BLOCK = 1 << 20
 
 
 def write_series(result: "Result", draft: Draft) -> None:
-    domain = result.study.domain
-    assert domain is not None
-    writer = FrameWriter(domain)
+    writer = FrameWriter(result._mesh("a file for ParaView"))
     frames = sum(len(case.frame_times) for case in result._cases.values())
     with progress.task("writing", frames, unit="frame") as advance:
         for name, case in result._cases.items():
-            fields = dict(case._fields)
-            if result.study.output.adjoint:
-                fields |= {f"adjoint {k}": v for k, v in result._adjoint_fields(name).items()}
+            fields = frame_fields(result, name)
             entries = []
             for frame, time in enumerate(case.frame_times.tolist()):
                 path = draft.data / f"{name}_{frame:04d}.vtu"
@@ -48,43 +43,21 @@ def write_series(result: "Result", draft: Draft) -> None:
             (draft.top / f"{name}.pvd").write_text(text, encoding="utf-8")
 
 
-def region_numbers(domain: Domain) -> np.ndarray:
-    """Each cell's region, counting from 1, and 0 outside all. Districts win over other regions."""
-    numbers = np.zeros(len(domain.cells), np.int32)
-    numbered = enumerate(domain.regions.items(), 1)
-    for number, (_, cells) in sorted(numbered, key=lambda item: item[1][0] in domain.districts):
-        numbers[cells] = number
-    return numbers
-
-
 class FrameWriter:
-    """The cell array `region` numbers the regions, and field data gives each name's number.
-
-    Regions may overlap, so each one that is not a district also has a mask of its own.
-    """
-
     def __init__(self, domain: Domain) -> None:
-        count, cells = len(domain.points), len(domain.cells)
-        masks = {
-            f"in {name}": np.isin(np.arange(cells), members).astype(np.uint8)
-            for name, members in domain.regions.items()
-            if name not in domain.districts
-        }
-        lonlat = domain.lonlat()
-        place = {} if lonlat is None else {"longitude": lonlat[:, 0], "latitude": lonlat[:, 1]}
-        self._place = {name: _array(name, values, 1) for name, values in place.items()}
-        numbers = {f"region {n}": np.array([k], "i4") for k, n in enumerate(domain.regions, 1)}
-        self._names = _arrays(numbers, 1)
+        count, cells, mesh = len(domain.points), len(domain.cells), MeshArrays.of(domain)
+        self._place = {name: _array(name, values, 0) for name, values in mesh.point_data.items()}
+        self._names = _arrays(mesh.field_data, 1)
         self._piece = f'<Piece NumberOfPoints="{count}" NumberOfCells="{cells}">\n'.encode()
         topology = {
             "connectivity": domain.cells.astype("i4").ravel(),
             "offsets": np.arange(3, 3 * cells + 1, 3, dtype="i4"),
-            "types": np.full(cells, _TRIANGLE, "u1"),
+            "types": np.full(cells, TRIANGLE, "u1"),
         }
         self._mesh = b"".join(
             [
-                _element("CellData", _arrays({"region": region_numbers(domain), **masks}, 1)),
-                _element("Points", _array("points", np.pad(domain.points, ((0, 0), (0, 1))), 1)),
+                _element("CellData", _arrays(mesh.cell_data, 1)),
+                _element("Points", _array("points", mesh.points, 1)),
                 _element("Cells", _arrays(topology, 1)),
             ]
         )
@@ -121,10 +94,8 @@ def _array(name: str, values: np.ndarray, level: int) -> bytes:
     blocks = [zlib.compress(raw[at : at + _BLOCK], level) for at in range(0, len(raw), _BLOCK)]
     sizes = [len(blocks), _BLOCK, (len(raw) - 1) % _BLOCK + 1, *map(len, blocks)]
     components = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
-    # XML cannot hold control characters, even escaped.
-    label = quoteattr(re.sub(r"[\x00-\x1f]", " ", name))
     opening = (
-        f'<DataArray type="{_TYPES[kind]}" Name={label} NumberOfTuples="{len(values)}"'
+        f'<DataArray type="{_TYPES[kind]}" Name="{escape(name)}" NumberOfTuples="{len(values)}"'
         f'{components} format="binary">'
     )
     encoded = base64.b64encode(np.array(sizes, "<u4").tobytes()) + base64.b64encode(

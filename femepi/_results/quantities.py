@@ -2,15 +2,16 @@
 
 import datetime
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femepi._base.arrays import Floats
-from femepi._base.errors import InputError
-from femepi._base.names import suggest
-from femepi._results.simulation import Simulation
+from femepi._base.arrays import Floats, Ints
+from femepi._geometry.sites import Sites
+from femepi._results.simulation import Simulation, _named
 
 if TYPE_CHECKING:
     from femepi._results.drawing.raster import Raster
@@ -27,17 +28,20 @@ class Quantity:
     name: str
     parts: tuple[str, ...]
     among: tuple[str, ...] = ()
-    control: bool = False
 
     @property
     def label(self) -> str:
-        if self.control:
-            return f"control {self.name}"
         return f"{self.name}, {'% of residents' if self.among else 'people per km²'}"
 
+    def nodal(self, case: Simulation, frame: int) -> Floats:
+        return self._values(case, frame, lambda field: field)
+
     def image(self, raster: "Raster", case: Simulation, frame: int) -> Floats:
+        return self._values(case, frame, raster.image)
+
+    def _values(self, case: Simulation, frame: int, placed: Callable[[Floats], Floats]) -> Floats:
         def summed(names: tuple[str, ...]) -> Floats:
-            return raster.image(np.sum([case._fields[name][frame] for name in names], axis=0))
+            return placed(reduce(np.add, (case._fields[name][frame] for name in names)))
 
         if not self.among:
             return summed(self.parts)
@@ -53,33 +57,92 @@ class Quantity:
         return self.by_zone(case).sum(axis=1)
 
 
-def quantities(result: "Result") -> dict[str, Quantity]:
-    """Everything that can be mapped. The first is the infected, or else the last compartment."""
+@dataclass(frozen=True, eq=False)
+class Action:
+    """A control. A node on a border holds a blend of both sides, which pictures take apart."""
+
+    name: str
+    study: "Study"
+
+    @property
+    def label(self) -> str:
+        return f"control {self.name}"
+
+    def nodal(self, case: Simulation, frame: int) -> Floats:
+        return case._fields[self.name][frame]
+
+    def image(self, raster: "Raster", case: Simulation, frame: int) -> Floats:
+        return self.image_of(raster, case, case._fields[self.name][frame])
+
+    def image_of(self, raster: "Raster", case: Simulation, nodal: Floats) -> Floats:
+        if self.name in case.plan and case.plan[self.name].regions:
+            return raster.zones(self._unblended(nodal)[self._inmost] * self._allowed)
+        return raster.image(self._unblended(nodal)) * raster.zones(self._allowed)
+
+    def spread(self, case: Simulation) -> Floats:
+        """Its mean, least and greatest value where it may act, as (3, frames)."""
+        inside, weights = self._share > 0, self._share * self._sites.mass
+        rows = map(self._unblended, case._fields[self.name])
+        return np.transpose(
+            [(r @ weights / weights.sum(), r[inside].min(), r[inside].max()) for r in rows]
+        )
+
+    def _unblended(self, nodal: Floats) -> Floats:
+        return nodal / np.where(self._share > 0, self._share, 1)
+
+    @property
+    def _sites(self) -> Sites:
+        return self.study.domain.sites if self.study.domain else Sites.well_mixed()
+
+    @cached_property
+    def _allowed(self) -> Floats:
+        """1 in each zone where it may act."""
+        domain, names = self.study.domain, self.study.controls[self.name]._regions
+        if domain is None or not names:
+            return np.ones(self._sites.zones)
+        return np.any([domain.sites.membership[domain.region(n)] for n in names], axis=0) * 1.0
+
+    @cached_property
+    def _share(self) -> Floats:
+        return self._sites.to_nodes(self._allowed[self._sites.zone])
+
+    @cached_property
+    def _inmost(self) -> Ints:
+        """For each zone, the node that belongs to it most."""
+        sites = self._sites
+        part, best = sites.weight / sites.mass[sites.node], np.zeros(sites.zones)
+        np.maximum.at(best, sites.zone, part)
+        chosen, nodes = part == best[sites.zone], np.zeros(sites.zones, int)
+        nodes[sites.zone[chosen]] = sites.node[chosen]
+        return nodes
+
+
+def watched(result: "Result") -> Quantity:
+    """The infected, or the last compartment of a model that has none."""
     case, among = result.baseline, _residents(result)
-    compartments = tuple(case._levels)
-    watched = case._infected or compartments[-1:]
-    if len(watched) == len(among):
-        among = ()
-    found = {name: Quantity(name, (name,), among) for name in compartments}
-    controls = {name: Quantity(name, (name,), control=True) for name in result.study.controls}
-    if not case._infected:
-        return {watched[0]: found[watched[0]]} | controls | found
-    listed = " + ".join(watched)
-    title = f"Infected ({listed})" if len(listed) <= 24 else "Infected"
-    key = "infected" if "infected" not in {*found, *controls} else "all infected"
-    if len(watched) == 1:
-        key = watched[0]
-        del found[key]
-    return {key: Quantity(title, watched, among)} | controls | found
+    parts = case._infected or tuple(case._levels)[-1:]
+    name = " + ".join(parts)
+    if case._infected:
+        name = f"Infected ({name})" if len(name) <= 24 else "Infected"
+    return Quantity(name, parts, among if len(among) > len(parts) else ())
 
 
-def quantity(result: "Result", name: str | None = None) -> Quantity:
+def quantities(result: "Result") -> dict[str, Quantity | Action]:
+    """Everything that can be mapped, by name, starting with the watched one."""
+    first, among = watched(result), _residents(result)
+    found: dict[str, Quantity | Action] = {
+        first.parts[0] if len(first.parts) == 1 else " + ".join(first.parts): first
+    }
+    found |= {name: Action(name, result.study) for name in result.study.controls}
+    others = (name for name in result.baseline._levels if name not in found)
+    return found | {name: Quantity(name, (name,), among) for name in others}
+
+
+def quantity(result: "Result", name: str | None) -> Quantity | Action:
     known = quantities(result)
-    if name is None or (name == "infected" and name not in known and result.baseline._infected):
-        return next(iter(known.values()))
-    if name not in known:
-        raise InputError(f"the result has no {name!r}. {suggest(str(name), known)}")
-    return known[name]
+    if result.baseline._infected:
+        known.setdefault("infected", watched(result))
+    return watched(result) if name is None else _named(known, name)
 
 
 def _residents(result: "Result") -> tuple[str, ...]:
@@ -93,10 +156,9 @@ def _residents(result: "Result") -> tuple[str, ...]:
 
 def telling_frame(result: "Result") -> int:
     """The frame nearest the baseline's peak, unless the cases differ far more at another."""
-    watched, times = quantity(result), result.baseline.frame_times
+    shown, times = watched(result), result.baseline.frame_times
     before, after = (
-        np.interp(times, case.times, watched.total(case))
-        for case in (result.baseline, result._case)
+        np.interp(times, case.times, shown.total(case)) for case in (result.baseline, result._case)
     )
     peak, gap = int(before.argmax()), np.abs(before - after)
     if gap[peak] < gap.max() / 2:

@@ -1,10 +1,12 @@
 """The result of a study: the baseline, and the controlled case if there is one."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
 from femepi._control.layout import Schedule
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from femepi._geometry.domain import Domain
     from femepi._study.study import Study
 
 
@@ -69,8 +72,40 @@ class Result:
 
     def adjoint(self, name: str, *, time: float | None = None, case: str | None = None) -> Floats:
         """The change in J for one more person in a compartment, at the nodes and frames."""
-        case = case or list(self._cases)[-1]
-        return _named(self._cases, case)._at_time(_named(self._adjoint_fields(case), name), time)
+        case = self._key(case)
+        return self._cases[case]._at_time(_named(self._adjoint_fields(case), name), time)
+
+    def sample(
+        self,
+        name: str,
+        at: Any,
+        *,
+        lonlat: bool = False,
+        time: float | None = None,
+        case: str | None = None,
+    ) -> "pd.DataFrame | pd.Series":
+        """A compartment, a control or `"infected"` at some places, at every frame or one `time`.
+
+        A place is a town's name or a pair: x and y in km, or with `lonlat` longitude and latitude.
+        `at` is one place, a list of them, or a mapping from labels to places.
+        """
+        from femepi._results.sampling import sample
+
+        return sample(self, self._cases[self._key(case)], name, at, lonlat, time)
+
+    def to_pyvista(
+        self, *, time: float | None = None, case: str | None = None, adjoint: bool | None = None
+    ) -> Any:
+        """A `pyvista.UnstructuredGrid` with ParaView's arrays, at `time` or else at the end."""
+        from femepi._results.viewer import to_pyvista
+
+        return to_pyvista(self, self._key(case), time, adjoint)
+
+    def view(self, name: str | None = None, *, show: bool = True) -> Any:
+        """Open the cases side by side, with a time slider. Returns the `pyvista.Plotter`."""
+        from femepi._results.viewer import view
+
+        return view(self, name, show)
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
@@ -90,6 +125,47 @@ class Result:
 
         save_result(self, Path(folder))
 
+    def save_vtkhdf(
+        self, path: str | os.PathLike[str], *, case: str | None = None, adjoint: bool | None = None
+    ) -> None:
+        """Write one case's time series as a single `.vtkhdf` file for ParaView."""
+        from femepi._results.vtkhdf import write_vtkhdf
+
+        write_vtkhdf(self, path, self._key(case), adjoint)
+
+    def save_geojson(self, path: str | os.PathLike[str]) -> None:
+        """Write each region's outline with its infections, peak, doses and final totals."""
+        from femepi._results.regional import write_geojson
+
+        write_geojson(self, path)
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write one offline HTML page for someone who will not run the code."""
+        from femepi._reporting.report import write_report
+
+        write_report(self, Path(path))
+
+    def save_animation(self, path: str | os.PathLike[str], *, name: str | None = None) -> None:
+        """Write the maps of `name`, by default the infected, as a `.gif` or, by ffmpeg, `.mp4`."""
+        from femepi._reporting.animation import write_animation
+
+        write_animation(self, Path(path), name)
+
+    def save_figures(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        formats: str | Sequence[str] = ("pdf", "png"),
+        maps: str | Sequence[str] | None = None,
+    ) -> list[Path]:
+        """Write figures for a paper as `"pdf"`, `"svg"` or `"png"`, and return their paths.
+
+        `maps` names the compartments and controls to map: by default the infected and the controls.
+        """
+        from femepi._reporting.figures import write_figures
+
+        return write_figures(self, Path(folder), formats, maps)
+
     def __str__(self) -> str:
         from femepi._results.headlines import headlines
 
@@ -108,6 +184,17 @@ class Result:
     def _cases(self) -> dict[str, Simulation]:
         cases = {"baseline": self.baseline, "controlled": self.controlled}
         return {name: case for name, case in cases.items() if case is not None}
+
+    def _key(self, case: str | None) -> str:
+        return list(self._cases)[-1] if case is None else checks.choice(case, "case", self._cases)
+
+    def _mesh(self, purpose: str) -> "Domain":
+        if self.study.domain is None:
+            raise InputError(
+                f"{purpose} needs a mesh, and this study is well mixed. Add a domain, or use the "
+                "totals."
+            )
+        return self.study.domain
 
     def _adjoint_fields(self, case: str) -> dict[str, Floats]:
         from femepi._study.running import adjoint_fields

@@ -15,7 +15,7 @@ from femepi._control.end_time import EndSearch
 from femepi._results.drawing.maps import Scale
 from femepi._results.drawing.sheet import Sheet
 from femepi._results.drawing.style import ACTION, CASES, COLOURS, FAINT, clipped, number_ticks
-from femepi._results.quantities import CASE_TITLES, quantity, time_label
+from femepi._results.quantities import CASE_TITLES, Action, time_label, watched
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
@@ -51,7 +51,7 @@ class Chart:
 
 def charts(result: "Result") -> list[Chart]:
     """The watched total, the compartments, the controls, and J against a free end."""
-    found = [Chart("curve", quantity(result).name, partial(_watched, result))]
+    found = [Chart("curve", watched(result).name, partial(_watched, result))]
     if (count := len(result.baseline._levels)) > 1:
         title = "Compartments" + (" (baseline dashed)" if result.controlled else "")
         if count > len(COLOURS):
@@ -94,9 +94,9 @@ def _line(axes: Axes, times: Floats, values: Floats, **style: Any) -> Line2D:
 
 
 def _watched(result: "Result", axes: Axes) -> None:
-    watched = quantity(result)
+    shown = watched(result)
     lines = [
-        _line(axes, case.times, watched.total(case), label=CASE_TITLES[name], **CASES[name])
+        _line(axes, case.times, shown.total(case), label=CASE_TITLES[name], **CASES[name])
         for name, case in result._cases.items()
     ]
     if result.controlled is None:
@@ -140,22 +140,11 @@ def _control_charts(result: "Result") -> list[Chart]:
 
 def _control_curve(result: "Result", name: str) -> tuple[Floats, Floats, Floats | None]:
     """Times, values, and the least and greatest where the control differs from place to place."""
-    case, domain = result._case, result.study.domain
+    case = result._case
     schedule = case.plan.get(name)
     if schedule is not None and schedule.regions:
         return np.repeat(schedule.times, 2)[1:-1], np.repeat(schedule.values[:, 0], 2), None
-    if domain is None:
-        return case.frame_times, case._fields[name][:, 0], None
-    sites = domain.sites
-    where = [sites.membership[domain.region(r)] for r in result.study.controls[name]._regions]
-    share = sites.to_nodes(np.any(where or [np.ones(sites.zones)], axis=0)[sites.zone])
-    # A node on the rim holds the control times its share of the region.
-    nodes = np.flatnonzero(share)
-    share, weights = share[nodes], (share * sites.mass)[nodes]
-    rows = (frame[nodes] / share for frame in case._fields[name])
-    mean, *band = np.array(
-        [(row @ weights / weights.sum(), row.min(), row.max()) for row in rows]
-    ).T
+    mean, *band = Action(name, result.study).spread(case)
     return case.frame_times, mean, None if np.allclose(*band, atol=0) else np.array(band)
 
 

@@ -16,14 +16,17 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from femepi._base.arrays import Floats
 from femepi._geometry.domain import Domain
 from femepi._results.borders import Borders
 from femepi._results.drawing.raster import Raster
-from femepi._results.drawing.style import FAINT, INK, PEOPLE, clipped, compact
+from femepi._results.drawing.style import ACTION, FAINT, INK, PEOPLE, clipped, compact
+from femepi._results.quantities import Action, Quantity
 
 _MOST_NAMED = 6
 _EMPTY = (217, 217, 217, 255)  # inside the domain, where a field has no value
@@ -52,7 +55,7 @@ class Scale:
         if high - low < 1e-4 * max(high, -low):
             return cls(min(low, 0.0), max(high, 0.0), label, colours)
         if -1e-9 * high <= low < 0.6 * high:
-            return cls(0.0, high, label, colours, root=mean < high / 12)
+            return cls(0.0, high, label, colours, root=colours == PEOPLE and mean < high / 12)
         return cls(low, high, label, colours)
 
     def position(self, values: Any) -> Floats:
@@ -73,7 +76,7 @@ class Scale:
         if self.root:
             marks = [0.0, *(round_below(self.high * part) for part in (0.04, 0.25, 1))]
         else:
-            marks = list(MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(self.low, self.high))
+            marks = list(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high))
         slack = 1e-6 * (self.high - self.low)
         inside = [mark for mark in marks if self.low - slack <= mark <= self.high + slack]
         return {float(self.position(mark)): compact(mark) for mark in inside}
@@ -89,6 +92,11 @@ class Scale:
         for at, label in ticks.items():
             axes.text(at, -0.55, label, **below)
         axes.text(0.5, 1.35, self.label, ha="center", va="bottom")
+
+
+def scale_of(shown: Quantity | Action, fields: Iterable[Floats]) -> Scale:
+    colours = ACTION if isinstance(shown, Action) else PEOPLE
+    return Scale.covering(fields, shown.label, colours=colours)
 
 
 class MapPainter:
@@ -116,12 +124,13 @@ class MapPainter:
         )
         axes.set_axis_off()
         line: dict[str, Any] = {"clip_on": False, "scalex": False, "scaley": False, "snap": False}
+        line["solid_capstyle"] = "round"
         if self._districts:
             weight = 0.6 if len(self._districts) < 40 else 0.3
             axes.plot(*broken_line(np.vstack(self._districts)), c="#777777", lw=weight, **line)
         axes.plot(*broken_line(self._rim), c=INK, lw=0.6, **line)
         if self._others:
-            halo = [withStroke(linewidth=1.8, foreground="white")]
+            halo = [withStroke(linewidth=1.8, foreground="white", capstyle="round")]
             rims = broken_line(np.vstack(list(self._others.values())))
             axes.plot(*rims, c=INK, lw=0.7, path_effects=halo, **line)
             for name, rim in self._others.items() if len(self._others) <= _MOST_NAMED else ():
@@ -132,17 +141,17 @@ class MapPainter:
                         *place, clipped(name, 16), ha="center", va="top", size=7, path_effects=halo
                     )
         if ruler:
-            length = round_below((east - west) / 4)
-            across = axes.get_xaxis_transform()
-            axes.plot(
-                [east - length, east], [-0.025] * 2, c=FAINT, lw=1.5, transform=across, **line
-            )
-            note = f"{compact(length)} km  "
-            axes.text(
-                east - length, -0.025, note, ha="right", va="center_baseline", size=8, c=FAINT,
-                transform=across,
-            )  # fmt: skip
+            _draw_ruler(axes, west, east)
         return image
+
+
+def _draw_ruler(axes: Axes, west: float, east: float) -> None:
+    length = round_below((east - west) / 4)
+    below = offset_copy(axes.get_xaxis_transform(), axes.figure.figure, y=-8, units="points")
+    style: dict[str, Any] = {"c": FAINT, "transform": below, "clip_on": False}
+    axes.add_artist(Line2D([east - length, east], [0, 0], lw=1.5, **style))
+    note = f"{compact(length)} km  "
+    axes.text(east - length, 0, note, ha="right", va="center_baseline", size=8, **style)
 
 
 def round_below(value: float) -> float:

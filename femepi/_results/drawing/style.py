@@ -67,17 +67,19 @@ def save_figure(figure: Figure, path: str | os.PathLike[str], *, dpi: float | No
         figure.savefig(draft, format=kind, dpi=dpi or "figure", metadata=undated)
 
 
-def compact(value: float, _position: Any = None) -> str:
-    """A number for a tick: 0.25, 1,500, 20k, 3.5M."""
+def compact(value: float, beside: float = 0) -> str:
+    """0.25, 1,500, 20k or 3.5M, in the unit of a larger number `beside` it."""
     for unit, suffix, least in ((1e9, "bn", 1e9), (1e6, "M", 1e6), (1e3, "k", 1e4)):
-        if least <= abs(value) < 1e13:
+        if value and least <= max(abs(value), beside) < 1e13:
             return f"{value / unit:,.7g}{suffix}".replace("-", "−")
     return f"{value + 0:,.7g}".replace("-", "−")
 
 
 def number_ticks(axis: Axis, most: int = 5) -> None:
     axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(FuncFormatter(compact))
+    axis.set_major_formatter(
+        FuncFormatter(lambda value, _: compact(value, max(map(abs, axis.get_view_interval()))))
+    )
 
 
 def clipped(text: str, most: int) -> str:
