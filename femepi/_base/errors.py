@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class FemepiError(Exception):
@@ -21,8 +22,25 @@ class FemepiWarning(UserWarning):
     """The result stands, but something about it deserves a look."""
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("femepi_warnings", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, FemepiWarning, stacklevel=3)
+    if (collected := _COLLECTED.get()) is None:
+        warnings.warn(message, FemepiWarning, stacklevel=3)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep this thread's warnings in a list. `warnings.catch_warnings` is not thread-safe."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)
 
 
 @contextmanager

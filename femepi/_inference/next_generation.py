@@ -14,8 +14,7 @@ from scipy.sparse import linalg
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
-from femepi._solver.compiler import native
-from femepi._solver.factor import Factor, aligned
+from femepi._solver.implicit import resolvent
 from femepi._solver.movement import Coupling, Movement
 from femepi._solver.space import Space
 
@@ -246,21 +245,10 @@ def _solver(space: Space, move: Movement | None, exits: Floats) -> Callable[[Flo
         if exits.min() <= 0:
             raise InputError(_ENDLESS)
         return lambda inflow: inflow / exits
-    density = move.density * np.ones(space.nodes)
-    excess = space.mass * density * exits + move.leak
     try:
-        factor = Factor.of(space.pattern, move.flux, excess, symmetric=move.symmetric)
+        return resolvent(space, move, exits)
     except InputError as error:
         raise InputError(_ENDLESS if "singular" in str(error) else str(error)) from None
-    work = aligned((space.nodes + 3, 4))
-
-    def solve(inflow: Floats) -> Floats:
-        arrays = (factor.pattern.start, factor.pattern.rows, factor.lower, factor.upper)
-        routine = native("panels", "solve")
-        routine(space.nodes, 1, inflow, 0, 0, 0, 0, *arrays, space.mass, density, work)
-        return inflow
-
-    return solve
 
 
 def _arnoldi(

@@ -10,9 +10,9 @@ from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._solver.engine import Engine, Sink, Window
-from femepi._solver.factor import aligned
+from femepi._solver.packing import aligned
 from femepi._solver.schemes import Scheme
-from femepi._solver.script import Script
+from femepi._solver.script import Moving, Script
 from femepi._solver.system import Series
 
 _DEFAULT_BUDGET = 1.6e9  # bytes; with it, a gradient on a million nodes fits in 4 GB
@@ -48,9 +48,10 @@ class Tape:
         memory.require(8 * sum(map(math.prod, shapes)), "a gradient", "Lower solver.memory.")
         self._stores = [aligned(shape) for shape in shapes]
         self._fan = fan
-        self._cotangent = engine.series.zeros()
+        self._cotangent = engine.by_patch.zeros()
         self._costate = aligned((size,))
         self._gradient = np.zeros_like(engine.writer.plan)
+        self._by_patch = np.zeros((steps, *engine.writer.operations.patch_columns.shape))
         self._frames: Collection[int] = ()
         self._sink: Sink | None = None
 
@@ -68,23 +69,31 @@ class Tape:
         At each step in `frames`, `sink` sees the derivative in the nodal values of that time.
         """
         engine, writer = self.engine, self.engine.writer
-        self._cotangent.level[:], self._cotangent.integral[:] = cotangent.level, cotangent.integral
-        self._gradient[:] = 0
+        zone = engine.packing.patch_zone
+        self._cotangent.level[:] = cotangent.level[:, zone]
+        self._cotangent.integral[:] = cotangent.integral[:, zone]
+        self._gradient[:] = self._by_patch[:] = 0
         self._frames, self._sink = frames, sink
         (no_rates := writer.buffer("rate cotangent"))[:] = 0
-        operands = (no_rates, self._cotangent.level[-1], self._costate, self._gradient)
+        operands = (no_rates, self._cotangent.level[-1], self._costate, *self._gradients)
         engine.script(
             ("terminal", id(self._costate)),
             lambda s: writer.pull_rates(s, 1, writer.buffer("final"), operands),
         ).run(engine.steps - 1, 1)
         self._emit(engine.steps)
         self._reverse(0, 0, engine.steps)
-        if not np.isfinite(self._gradient).all():
+        gradient = self._gradient + writer.operations.gathered(self._by_patch)
+        if not np.isfinite(gradient).all():
             raise SolverError(
                 "the gradient is not finite. Look for a root or logarithm of a control that can "
                 "be zero, and keep its minimum above zero."
             )
-        return self._gradient.copy()
+        return gradient
+
+    @property
+    def _gradients(self) -> tuple[Floats, Moving]:
+        """In the plan, and in the controls that are even in each zone, by step and patch."""
+        return self._gradient, Moving(self._by_patch)
 
     def _cuts(self, level: int, first: int, last: int) -> list[int]:
         stride = self._fan ** (len(self._stores) - 1 - level)
@@ -131,11 +140,11 @@ class Tape:
                 needed = max(k for k, stage in enumerate(scheme.stages) if stage.time is not None)
                 engine.writer.forward(script, scheme, states[: needed + 1], None)
             engine.writer.adjoint(
-                script, scheme, states, self._costate, self._cotangent, self._gradient
+                script, scheme, states, self._costate, self._cotangent, self._gradients
             )
 
         return engine.script(("adjoint", id(self._costate), scheme, window.first), write)
 
     def _emit(self, step: int) -> None:
         if self._sink and step in self._frames:
-            self._sink(step, self._costate.reshape(self.engine.system.initial.shape))
+            self._sink(step, self.engine.packing.unpacked(self._costate))

@@ -1,4 +1,4 @@
-"""From Python source to a callable address: Numba compiles it once, and LLVM loads it after.
+"""From source to a callable address: Numba or LLVM compiles it once, and LLVM loads it after.
 
 Numba's own cache holds pickles, and reading it means starting all of Numba. Plain object code
 loads in a millisecond and is safe to share between concurrent runs.
@@ -6,20 +6,20 @@ loads in a millisecond and is safe to share between concurrent runs.
 
 import ctypes
 import hashlib
-import importlib.abc
 import importlib.metadata
-import importlib.util
 import os
 import threading
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from importlib import resources
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
 from femepi._solver import cache as disk
+from femepi._solver.emitter import NAME
 
 _NATIVE = resources.files("femepi._solver") / "native"
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
@@ -54,18 +54,25 @@ def address(array: np.ndarray) -> int:
 @cache
 def native(module: str, name: str) -> Routine:
     """A routine of the `native` package."""
-    return compiled((_NATIVE / f"{module}.py").read_text(encoding="utf-8"), name)
+    sources = [(_NATIVE / f"{file}.py").read_text("utf-8") for file in (module, "intrinsics")]
+    return _cached(
+        [importlib.metadata.version("numba"), name, *sources], partial(_by_numba, module, name)
+    )
 
 
 @cache
-def compiled(source: str, name: str) -> Routine:
-    """The function `name` of the module `source`, which must hold no text of the user's."""
+def assembled(source: str) -> Routine:
+    """The routine that an `Emitter` wrote."""
+    return _cached([source], partial(_by_llvm, source))
+
+
+def _cached(sources: Sequence[str], build: Callable[[], tuple[str, bytes]]) -> Routine:
     with _LOCK:
-        key = hashlib.sha256("\0".join([_toolchain(), source, name]).encode()).hexdigest()[:40]
+        key = hashlib.sha256("\0".join([_toolchain(), *sources]).encode()).hexdigest()[:40]
         stored = disk.read(key)
         if stored is None:
-            stored = _compile(source, name)
-            disk.write(key, stored)
+            name, code = build()
+            disk.write(key, stored := name.encode() + b"\0" + code)
         symbol, _, code = stored.partition(b"\0")
         return Routine(symbol.decode(), code)
 
@@ -80,10 +87,8 @@ def _processor() -> tuple[str, str]:
 @cache
 def _toolchain() -> str:
     """All that the machine code depends on besides its source."""
-    versions = [importlib.metadata.version(name) for name in ("numba", "llvmlite")]
-    own = [_NATIVE / "intrinsics.py", resources.files("femepi._solver") / "compiler.py"]
-    sources = [path.read_text(encoding="utf-8") for path in own]
-    return "\0".join([*versions, llvm.get_process_triple(), *_processor(), *sources])
+    own = (resources.files("femepi._solver") / "compiler.py").read_text(encoding="utf-8")
+    return "\0".join([llvmlite.__version__, llvm.get_process_triple(), *_processor(), own])
 
 
 def _machine() -> Any:
@@ -104,29 +109,24 @@ def _numba_target() -> Any:
     return cpu_target.target_context
 
 
-class _TextLoader(importlib.abc.SourceLoader):
-    def __init__(self, source: str) -> None:
-        self._source = source
-
-    def get_filename(self, fullname: str) -> str:
-        return f"<{fullname}>"
-
-    def get_data(self, path: str) -> bytes:
-        return self._source.encode()
-
-
-def _compile(source: str, name: str) -> bytes:
+def _by_numba(module: str, name: str) -> tuple[str, bytes]:
     import numba
 
     from femepi._solver.native.intrinsics import SIGNATURE
 
-    loader = _TextLoader(source)
-    module = importlib.util.module_from_spec(
-        importlib.machinery.ModuleSpec("femepi_kernel", loader)
+    source = getattr(importlib.import_module(f"femepi._solver.native.{module}"), name)
+    function = numba.cfunc(SIGNATURE, error_model="numpy", fastmath={"contract"})(source)
+    return function.native_name, _machine().emit_object(
+        llvm.parse_assembly(function.inspect_llvm())
     )
-    loader.exec_module(module)
-    function = numba.cfunc(SIGNATURE, error_model="numpy", fastmath={"contract"})(
-        getattr(module, name)
-    )
-    code = _machine().emit_object(llvm.parse_assembly(function.inspect_llvm()))
-    return function.native_name.encode() + b"\0" + code
+
+
+def _by_llvm(source: str) -> tuple[str, bytes]:
+    machine, module = _machine(), llvm.parse_assembly(source)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return NAME, machine.emit_object(module)

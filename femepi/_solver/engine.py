@@ -6,6 +6,7 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from femepi._base import memory
 from femepi._base.arrays import Floats
@@ -14,8 +15,9 @@ from femepi._solver.schemes import Scheme
 from femepi._solver.script import Moving, Operand, Script
 from femepi._solver.steps import StepWriter
 from femepi._solver.system import Addressing, Direction, Series, StepError, System
+from femepi._solver.vectors import HUGE
 
-_WORK_PER_CALL = 2_000_000  # node steps; Python then gets a turn, for progress and Ctrl-C
+_WORK_PER_CALL = 20_000_000  # node steps; Python then gets a turn, for progress and Ctrl-C
 
 Sink = Callable[[int, Floats], None]
 ScriptOf = Callable[[Scheme], Script]
@@ -49,18 +51,28 @@ class Engine:
         self, system: System, addressing: Addressing, scheme: Scheme, end: float, steps: int
     ) -> None:
         self.scheme, self.end, self.steps = scheme, end, steps
-        self.system = system
+        self.system, self.packing = system, system.space.packing
         self.writer = StepWriter(system, addressing, scheme.gamma, end / steps)
-        self.series = self._new_series()
+        self.by_patch = self._new_series()
         self.rolling = Window(self.writer.buffer("rolling", shape=(2, 1, self.writer.size)))
         self.fallbacks: list[int] = []
-        self._least = np.zeros(1)
+        self._least = np.full((steps, len(self.packing.parts)), np.inf)
         self._scripts: dict[tuple, Script] = {}
         self._tangents: dict[int, tuple[Floats, Floats, Series]] = {}
 
     @property
     def minimum(self) -> float:
-        return float(self._least[0])
+        return float(min(self._least.min(), self.system.initial.min()))
+
+    @property
+    def series(self) -> Series:
+        """A copy of the sums that the steps taken so far have recorded."""
+        return Series(*map(self.packing.by_zone, (self.by_patch.level, self.by_patch.integral)))
+
+    @property
+    def final(self) -> Floats:
+        """The state at the end of the last run."""
+        return self.packing.unpacked(self.writer.buffer("final"))
 
     @property
     def times(self) -> Floats:
@@ -69,7 +81,7 @@ class Engine:
     def load(self, system: System) -> None:
         """Take other constants, fields and initial values, for the same program and movement."""
         self.system = system
-        self.writer.constants[:], self.writer.fields[:] = system.constants, system.fields
+        self.writer.operations.load(system)
 
     def run(
         self,
@@ -85,7 +97,7 @@ class Engine:
         for first, last in pairwise([0, *stops]):
             self.advance(self.rolling, first, last, advanced=advanced)
             if sink and last in frames:
-                sink(last, self.rolling.at(last).reshape(self.system.initial.shape))
+                sink(last, self.packing.unpacked(self.rolling.at(last)))
         return self.finish(self.rolling.at(self.steps))
 
     def tangents(
@@ -98,7 +110,11 @@ class Engine:
             self._tangents[ways] = (np.zeros((ways, writer.size)), seeds, self._new_series(ways))
         change, seeds, changes = self._tangents[ways]
         for way, direction in enumerate(directions):
-            change[way] = np.ravel(direction.initial)
+            initial = direction.initial
+            shape = self.system.initial.shape
+            change[way] = (
+                self.packing.packed(np.reshape(initial, shape)) if np.ndim(initial) else initial
+            )
             seeds[way, :-1], seeds[way, -1] = direction.constants, direction.stretch
         operators = [self._operator_change(direction) for direction in directions]
 
@@ -109,7 +125,7 @@ class Engine:
                 writer.tangent(script, scheme, states, change, seeds, operators, changes)
 
             if any(d.movements or d.stretch for d in directions):
-                write(script := Script())
+                write(script := Script(self.writer.size))
                 return script
             return self.script(("tangent", scheme, ways), write)
 
@@ -117,23 +133,21 @@ class Engine:
         self._march(script_of, self.rolling, 0, self.steps)
         series = self.finish(final := self.rolling.at(self.steps))
         spare = writer.buffer("rate change", 0, shape=change.shape)
-        last = Script()
+        last = Script(writer.size)
         writer.rate_changes(last, 1, final, (change, spare, changes.level[-1]), seeds)
         last.run(self.steps - 1, 1)
         if not (np.isfinite(changes.level).all() and np.isfinite(changes.integral).all()):
             raise SolverError("a derivative is not finite. Look for a root or logarithm at zero.")
+        level, integral = map(self.packing.by_zone, (changes.level, changes.integral))
         return series, [
-            Series(
-                changes.level[:, way].copy(),
-                changes.integral[:, way] + direction.stretch * series.integral,
-            )
+            Series(level[:, :, way], integral[:, :, way] + direction.stretch * series.integral)
             for way, direction in enumerate(directions)
         ]
 
     def begin(self, plan: Floats, window: Window) -> None:
         self.writer.plan[:] = plan
-        window.at(0)[:] = self.system.initial.ravel()
-        self._least[0] = self.system.initial.min()
+        # Nodes that only complete a block hold the largest values, to be out of the least's way.
+        window.at(0)[:] = self.packing.packed(self.system.initial, self.system.initial.max())
         self.fallbacks = []
 
     def advance(
@@ -153,9 +167,9 @@ class Engine:
         held[:] = state
         self.script(
             ("finish",),
-            lambda s: writer.rates(s, 1, held, writer.buffer("rate", 0), self.series.level[-1]),
+            lambda s: writer.rates(s, 1, held, writer.buffer("rate", 0), self.by_patch.level[-1]),
         ).run(self.steps - 1, 1)
-        return Series(self.series.level.copy(), self.series.integral.copy())
+        return self.series
 
     def stretches(self, first: int, last: int) -> list[tuple[Scheme, int, int]]:
         """The steps from `first` to `last`, in runs of one scheme."""
@@ -176,7 +190,7 @@ class Engine:
     def script(self, key: tuple, write: Callable[[Script], object]) -> Script:
         """The script of this name, written on first use."""
         if key not in self._scripts:
-            write(script := Script())
+            write(script := Script(self.writer.size))
             self._scripts[key] = script
         return self._scripts[key]
 
@@ -194,7 +208,7 @@ class Engine:
         self, script: Script, scheme: Scheme, window: Window, *, checked: bool
     ) -> list[Operand]:
         states = [*self.stages(scheme, window), window.operand(ahead=1)]
-        self.writer.forward(script, scheme, states, self.series)
+        self.writer.forward(script, scheme, states, self.by_patch)
         if checked:
             self.writer.check(script, scheme, states[-1], self._least)
         return states
@@ -221,11 +235,11 @@ class Engine:
                 advanced(done)
 
     def _failure(self, state: Floats, step: int) -> StepError:
-        values = state.reshape(self.system.initial.shape)
+        values = self.packing.unpacked(state)
         dt = self.writer.dt
         names = [symbol.name for symbol in self.system.program.states]
         where = f"near t = {step * dt:.4g}, with a step of {dt:.3g}"
-        wild = ~(np.abs(values) <= 1e150).all(axis=0)
+        wild = ~(np.abs(values) <= HUGE / values.size).all(axis=0)
         if wild.any():
             return StepError(
                 f"the solution blew up: {names[wild.argmax()]} is no longer finite {where}. "
@@ -240,7 +254,7 @@ class Engine:
         )
 
     def _new_series(self, *ways: int) -> Series:
-        shape = (*ways, *self.writer.sums)
+        shape = (self.writer.sums[0], *ways, self.writer.sums[1])
         memory.require(
             48 * self.steps * np.prod(shape, dtype=float),
             f"recording {self.steps:,} time steps",
@@ -248,9 +262,11 @@ class Engine:
         )
         return Series(np.zeros((self.steps + 1, *shape)), np.zeros((self.steps, *shape)))
 
-    def _operator_change(self, direction: Direction) -> object:
+    def _operator_change(self, direction: Direction) -> sparse.csr_array | None:
         parts = [(1.0, move) for move in direction.movements]
         if direction.stretch:
             parts += [(direction.stretch, move) for move in self.system.movements]
         matrices = [k * move.rate(self.system.space.mass, self.writer.width) for k, move in parts]
-        return sum(matrices[1:], matrices[0]) if matrices else None
+        if not matrices:
+            return None
+        return self.packing.packed_matrix(sum(matrices[1:], matrices[0]), self.writer.width)

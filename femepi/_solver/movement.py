@@ -96,14 +96,19 @@ class Movement:
 
 @dataclass(frozen=True)
 class Coupling:
-    """An explicit linear term on the flat, node-major state: local @ y + spread @ (gather @ y)."""
+    """An explicit linear term on the flat, node-major state: local @ y + spread @ mix @ gather @ y.
+
+    `local` is diagonal. `gather` has a row for each of a few pools, such as a region's travellers.
+    """
 
     local: sparse.csr_array
     spread: sparse.csr_array
     gather: sparse.csr_array
+    mix: sparse.csr_array | None = None
 
     def transposed(self) -> "Coupling":
-        return Coupling(self.local.T.tocsr(), self.gather.T.tocsr(), self.spread.T.tocsr())
+        mix = None if self.mix is None else self.mix.T.tocsr()
+        return Coupling(self.local, self.gather.T.tocsr(), self.spread.T.tocsr(), mix)
 
 
 def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -4,22 +4,29 @@ import numpy as np
 
 from femepi._base.arrays import Floats, Ints
 
+BLOCK = 8  # nodes in a vector
 _LEAF = 8
+_LEAST_SHARED = 1500  # nodes; threads gain nothing on fewer
 
 
-def dissect(points: Floats, edges: tuple[Ints, Ints]) -> Ints:
-    """The nodes in elimination order.
+def dissect(points: Floats, edges: tuple[Ints, Ints]) -> tuple[Ints, Ints]:
+    """The nodes in elimination order, and the first node of each part for threads.
 
-    Each part is cut across its longest axis into two halves and a separator, which comes last.
+    Each piece is cut across its longest axis into two halves and a separator, which comes last.
     Halves hold a multiple of four nodes, so that no panel of the factor straddles two of them.
-    All parts of one level are cut together.
+    All pieces of one level are cut together. The pieces of one early level are the parts: whole
+    blocks that touch no other part. The separators between them make a last part.
     """
     count = len(points)
     order = np.arange(count)
     starts, sizes = np.array([0]), np.array([count])
     a, b = edges
+    level, depth = 0, _depth(count)
+    parts = starts[:0], sizes[:0]
     while (large := sizes > _LEAF).any():
         starts, sizes = starts[large], sizes[large]
+        level += 1
+        unit = BLOCK if level <= depth else 4
         part = np.repeat(np.arange(len(sizes)), sizes)
         first = np.cumsum(sizes) - sizes
         rank = np.arange(len(part)) - first[part]
@@ -28,7 +35,7 @@ def dissect(points: Floats, edges: tuple[Ints, Ints]) -> Ints:
         by_length = np.argsort(part + along)
         nodes, across = order[positions][by_length], across[by_length]
 
-        near = 4 * np.maximum(1, np.round((sizes - np.sqrt(sizes)) / 8).astype(int))
+        near = unit * np.maximum(1, np.round((sizes - np.sqrt(sizes)) / (2 * unit)).astype(int))
         side = np.zeros(count, np.int8)
         side[nodes] = np.where(rank < near[part], 1, 2)
         side_a, side_b = side[a], side[b]
@@ -39,8 +46,8 @@ def dissect(points: Floats, edges: tuple[Ints, Ints]) -> Ints:
         # The far half gives its nodes nearest the cut to the separator until it is whole panels.
         counted = np.cumsum(beyond)
         far = np.add.reduceat(beyond, first, dtype=int)
-        beyond &= counted - (np.cumsum(far) - far)[part] > (far % 4)[part]
-        far -= far % 4
+        beyond &= counted - (np.cumsum(far) - far)[part] > (far % unit)[part]
+        far -= far % unit
 
         group = np.where(rank < near[part], 0, np.where(beyond, 1, 2))
         order[positions] = nodes[np.argsort(3 * part + group + across)]
@@ -49,7 +56,20 @@ def dissect(points: Floats, edges: tuple[Ints, Ints]) -> Ints:
         a, b = a[inside], b[inside]
         starts = np.column_stack([starts, starts + near]).ravel()
         sizes = np.column_stack([near, far]).ravel()
-    return order
+        if level == depth:
+            parts = starts[sizes > 0], sizes[sizes > 0]
+    separating = np.ones(count, bool)
+    for start, size in zip(*parts, strict=True):
+        separating[start : start + size] = False
+    cuts = np.append(0, np.cumsum(parts[1]))
+    return order[np.argsort(separating, kind="stable")], cuts[cuts < count]
+
+
+def _depth(count: int) -> int:
+    """Parts should stay in cache, yet be large beside the separators, which one thread solves."""
+    if count < _LEAST_SHARED:
+        return 0
+    return max(1, round(np.log2(np.sqrt(count) / 30)))
 
 
 def _principal_coordinates(

@@ -1,13 +1,17 @@
-"""A time step as a list of native calls, which a compiled loop repeats without Python."""
+"""A time step as lists of native calls, which a compiled loop repeats without Python.
 
-from collections.abc import Iterable, Sequence
+A script is a sequence of phases, and a phase holds tasks that threads may take in any order. How
+the work is cut into tasks does not depend on the number of threads, so no result does.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from femepi._base.arrays import Floats
+from femepi._solver import threads
 from femepi._solver.compiler import Routine, address, native
 
 
@@ -19,6 +23,7 @@ class Moving:
     shift: int = 0
     alternate: bool = False
 
+    @cached_property
     def addressing(self) -> tuple[int, int, int]:
         """Base, stride and mask, for the address base + stride * (step & mask)."""
         base, stride = self.rows.ctypes.data, self.rows.strides[0]
@@ -32,53 +37,60 @@ Call = tuple[Routine, Sequence[Operand | int], Sequence[float]]
 
 
 class Script:
-    """Calls are added first, and then run. The script keeps their arrays alive."""
+    """Calls are added first, and then run. The script keeps their arrays alive.
 
-    def __init__(self) -> None:
-        self._calls: list[Call] = []
+    A task of the last phase goes straight on into the next step's first phase, while its data are
+    still in the processor's cache.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size = size  # of a state, as a measure of the work in a step
+        self._phases: list[dict[int, list[Call]]] = [{}]
 
     def add(
-        self, routine: Routine, args: Sequence[Operand | int], reals: Sequence[float] = ()
+        self,
+        task: int,
+        routine: Routine,
+        args: Sequence[Operand | int],
+        reals: Sequence[float] = (),
     ) -> None:
-        self._calls.append((routine, args, reals))
+        self._phases[-1].setdefault(task, []).append((routine, args, reals))
 
-    def combine(self, target: Operand, terms: Iterable[tuple[float, Operand]]) -> None:
-        """target = Σ factor * source."""
-        factors, sources = zip(*terms, strict=True)
-        size = target.rows[0].size if isinstance(target, Moving) else target.size
-        self.add(native("vectors", "combine"), [size, len(sources), target, *sources], factors)
-
-    def multiply(
-        self, target: Operand, matrix: sparse.csr_array, source: Operand, *, add: bool = True
-    ) -> None:
-        """Add matrix @ source to the target, or put it there."""
-        start, column = (
-            part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
-        )
-        args = [matrix.shape[0], start, column, matrix.data, target, source]
-        self.add(native("vectors", "multiply"), args, [float(add)])
+    def barrier(self) -> None:
+        """What follows waits for all that came before."""
+        if self._phases[-1] or len(self._phases) == 1:
+            self._phases.append({})
 
     def run(self, first: int, count: int, direction: int = 1) -> int:
         """Run `count` steps from `first`, and return how many succeeded."""
-        calls, movers, _, _ = self._tables
-        loop = native("vectors", "run")
-        return count - loop(count, direction, len(calls), len(movers), calls, movers, step=first)
+        starts, calls, movers, *_ = self._tables
+        tasks, loop = starts.shape[1] - 1, native("runner", "run")
+        args = (count, direction, len(starts), tasks, starts, calls, movers)
+        with threads.helping(loop, args, tasks - 1, count * self._size) as board:
+            return count - loop(*args, board, threads.yielding(), 1, step=first)
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, ...]:
-        cells = np.zeros(sum(len(args) for _, args, _ in self._calls), np.int64)
-        numbers = np.array([real for _, _, reals in self._calls for real in reals], float)
+        """Each task's first call; each call's routine, arguments and operands that move."""
+        tasks = 1 + max(task for phase in self._phases for task in phase)
+        lists = [phase.get(task, []) for phase in self._phases for task in range(tasks + 1)]
+        starts = np.cumsum([0, *map(len, lists[:-1])], dtype=np.int64).reshape(-1, tasks + 1)
+        flat = [call for calls in lists for call in calls]
+        cells = np.zeros(sum(len(args) for _, args, _ in flat), np.int64)
+        numbers = np.array([real for _, _, reals in flat for real in reals], float)
         cell, number = address(cells), address(numbers)
-        calls, movers, values = [], [], []
-        for routine, args, reals in self._calls:
-            calls.append((routine.address, cell, number))
+        calls, values, addresses = [], [], {}
+        movers: list[tuple[int, ...]] = []
+        for routine, args, reals in flat:
+            calls.append((len(movers), routine.address, cell, number))
             for arg in args:
                 if isinstance(arg, Moving):
-                    movers.append((cell, *arg.addressing()))
-                    values.append(0)
-                else:
-                    values.append(address(arg) if isinstance(arg, np.ndarray) else arg)
+                    movers.append((cell, *arg.addressing))
+                elif isinstance(arg, np.ndarray) and id(arg) not in addresses:
+                    addresses[id(arg)] = address(arg)
+                values.append(addresses.get(id(arg), 0 if isinstance(arg, Moving) else arg))
                 cell += 8
             number += 8 * len(reals)
         cells[:] = values
-        return np.array(calls, np.int64), np.array(movers, np.int64), cells, numbers
+        calls.append((len(movers), 0, 0, 0))
+        return starts, np.array(calls, np.int64), np.array(movers, np.int64), cells, numbers

@@ -12,6 +12,7 @@ from femepi._base.errors import InputError
 from femepi._geometry.sites import Sites
 from femepi._solver.factor import Pattern
 from femepi._solver.ordering import dissect
+from femepi._solver.packing import Packing
 
 if TYPE_CHECKING:
     from femepi._geometry.domain import Domain
@@ -41,10 +42,10 @@ class Space:
         self.domain = domain
         if domain is None:
             sites = Sites.well_mixed()
-            self.order = np.zeros(1, int)
+            self.order = cuts = np.zeros(1, int)
         else:
             sites = domain.sites
-            self.order = dissect(domain.points, sparse.tril(self._adjacency(), -1).coords)
+            self.order, cuts = dissect(domain.points, sparse.tril(self._adjacency(), -1).coords)
         self.nodes = len(self.order)
         self.rank = np.empty_like(self.order)
         self.rank[self.order] = np.arange(self.nodes)
@@ -58,8 +59,7 @@ class Space:
             membership=sites.membership,
         )
         self.mass = self.sites.mass
-        self.share = self.sites.weight / self.mass[self.sites.node]
-        self.site_start = np.searchsorted(self.sites.node, np.arange(self.nodes + 1)).astype("i4")
+        self.packing = Packing(self.sites, cuts)
 
     def at_sites(self, nodal: Floats) -> Floats:
         """Values at the sites, from values in the domain's node order."""
@@ -84,7 +84,7 @@ class Space:
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern.of(self._reordered(self._adjacency()))
+        return Pattern.of(self._reordered(self._adjacency()), self.packing)
 
     def assemble(self, form: Any, *, order: int = 2, **fields: Any) -> sparse.csr_array:
         """The matrix of a scikit-fem bilinear form, with quadrature of the given order."""

@@ -107,7 +107,7 @@ class StepChooser:
     def probe(self, system: System, schedules: Mapping[str, Schedule], steps: int) -> Probe:
         engine, layout = self.problem.engine(system, self.end, steps)
         series, cost = engine.run(layout.sample(schedules)), self.problem.cost(self.end)
-        final = engine.rolling.at(steps).reshape(system.initial.shape) * system.space.mass[:, None]
+        final = engine.final * system.space.mass[:, None]
         parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
         size = sum(float(np.abs(part).sum()) for part in parts)
         return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)

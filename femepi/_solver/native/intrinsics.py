@@ -1,4 +1,4 @@
-"""Pointers, calls by address, and vectors of four doubles, which Numba does not spell itself."""
+"""Pointers, calls by address, atomic access and vectors of four doubles, which Numba lacks."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ SIGNATURE = types.int64(types.CPointer(types.int64), types.CPointer(types.float6
 
 _INDEX = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
-# Smaller values become zero: ahead of a front they would turn denormal, and a hundred times slower.
+# Smaller entries become zero: their products would turn denormal, and a hundred times slower.
 _NEGLIGIBLE = 1e-100
 
 
@@ -41,6 +41,7 @@ def _pointer_to(kind: Any) -> Any:
 
 
 floats = _pointer_to(types.float64)
+singles = _pointer_to(types.float32)
 ints = _pointer_to(types.int32)
 longs = _pointer_to(types.int64)
 
@@ -55,13 +56,33 @@ def call(typing: Any, routine: Any, args: Any, reals: Any, step: Any) -> Any:
 
 
 @intrinsic
-def select(typing: Any, test: Any, yes: Any, no: Any) -> Any:
-    """`yes if test else no`, without a branch."""
+def seen(typing: Any, pointer: Any, index: Any) -> Any:
+    """`pointer[index]`, with all that the thread which changed it wrote before."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(*args)
+        place = builder.gep(args[0], [args[1]])
+        return builder.load_atomic(place, "acquire", 8, typ=ir.IntType(64))
 
-    return types.float64(types.boolean, types.float64, types.float64), emit
+    return types.int64(pointer, types.int64), emit
+
+
+@intrinsic
+def advance(typing: Any, pointer: Any, index: Any, amount: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw("add", builder.gep(args[0], [args[1]]), args[2], "acq_rel")
+
+    return types.int64(pointer, types.int64, types.int64), emit
+
+
+@intrinsic
+def swap(typing: Any, pointer: Any, index: Any, old: Any, new: Any) -> Any:
+    """Replace `old` by `new`, unless another thread has changed it first."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = builder.gep(args[0], [args[1]])
+        return builder.extract_value(builder.cmpxchg(place, *args[2:], "acq_rel", "acquire"), 1)
+
+    return types.boolean(pointer, types.int64, types.int64, types.int64), emit
 
 
 def _row(builder: Any, pointer: Any, row: Any) -> Any:
@@ -101,22 +122,6 @@ def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return _pack(builder, args)
 
     return _QUAD(*[types.float64] * 4), emit
-
-
-@intrinsic
-def lane(typing: Any, vector: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(*args)
-
-    return types.float64(_QUAD, types.int32), emit
-
-
-@intrinsic
-def times(typing: Any, factor: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(_pack(builder, [args[0]] * 4), args[1])
-
-    return _QUAD(types.float64, _QUAD), emit
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""Sparse factorisation and triangular solves, in panels of four columns.
+"""Sparse factorisation in panels of four columns.
 
 Panel p holds columns 4p to 4p + 3. Its rows are `rows[start[p]:start[p + 1]]`, in rising order,
 the first four being the diagonal block. The matrices have no positive entry off the diagonal, so
@@ -13,14 +13,15 @@ from femepi._solver.native.intrinsics import (
     floats,
     flush,
     ints,
-    lane,
     load,
     longs,
     madd,
     quad,
+    singles,
     store,
-    times,
 )
+
+_DOWN = 1 - 2.0**-24  # a value times this rounds to a single that is not above it
 
 
 def analyse(args: Any, reals: Any, step: int) -> int:
@@ -137,57 +138,69 @@ def factorise(args: Any, reals: Any, step: int) -> int:
     return 0
 
 
-def solve(args: Any, reals: Any, step: int) -> int:
-    """Solve in place for four columns of a node-major array, scaling before and after."""
-    nodes, width, state = args[0], args[1], floats(args[2])
-    c0, c1, c2, c3 = args[3], args[4], args[5], args[6]
-    start, rows, lower, upper = longs(args[7]), ints(args[8]), floats(args[9]), floats(args[10])
-    before, after, work = floats(args[11]), floats(args[12]), floats(args[13])
-    panels = (nodes + 3) >> 2
-    store(work, 4 * panels - 3, quad(0.0, 0.0, 0.0, 0.0))
-    store(work, 4 * panels - 2, quad(0.0, 0.0, 0.0, 0.0))
-    store(work, 4 * panels - 1, quad(0.0, 0.0, 0.0, 0.0))
-    for node in range(nodes):
-        at = node * width
-        given = quad(state[at + c0], state[at + c1], state[at + c2], state[at + c3])
-        store(work, node, times(before[node], given))
+def pack(args: Any, reals: Any, step: int) -> int:
+    """One side of a factor in the form that `factor.Side` describes.
 
-    for panel in range(panels):
-        first, d = 4 * panel, 4 * start[panel]
-        x0 = flush(load(work, first))
-        x1 = flush(madd(load(work, first + 1), lower[d + 4], x0))
-        x2 = flush(madd(madd(load(work, first + 2), lower[d + 8], x0), lower[d + 9], x1))
-        x3 = madd(madd(load(work, first + 3), lower[d + 12], x0), lower[d + 13], x1)
-        x3 = flush(madd(x3, lower[d + 14], x2))
-        store(work, first, times(lower[d], x0))
-        store(work, first + 1, times(lower[d + 5], x1))
-        store(work, first + 2, times(lower[d + 10], x2))
-        store(work, first + 3, times(lower[d + 15], x3))
+    With a tolerance `reals[0]`, rows below it are dropped and the rest rounded down to single
+    precision. What a column loses goes to its diagonal, which keeps sign and mass exact.
+    """
+    parts, cuts, original = args[0], longs(args[1]), ints(args[2])
+    copies, place = longs(args[3]), ints(args[4])
+    start, rows, own, other = longs(args[5]), ints(args[6]), floats(args[7]), floats(args[8])
+    mass, gathered, block = floats(args[9]), floats(args[10]), floats(args[11])
+    kept_start, kept_rows, inverses = longs(args[12]), ints(args[13]), floats(args[14])
+    doubles, rounded, tolerance = floats(args[15]), singles(args[15]), reals[0]
+    end, part = 0, -1
+    for panel in range(cuts[parts]):
+        if panel == cuts[part + 1]:
+            part += 1
+            for copy in range(copies[part] + 1, copies[part + 1]):
+                place[original[copy]] = copy
+        first, top = 4 * panel, 4 * start[panel]
+        # The inverses of the two unit triangles go to block[:16] and block[16:32].
+        for k in range(32):
+            side, r, c = own if k < 16 else other, (k >> 2) & 3, k & 3
+            total = 1.0 if r == c else 0.0
+            for j in range(r):
+                total += side[top + 4 * r + j] * block[(k & 16) + 4 * j + c]
+            block[k] = total
+        for k in range(16):
+            total = 0.0
+            for j in range(4):
+                total += block[4 * j + (k & 3)] * own[top + 5 * j] * block[16 + 4 * j + (k >> 2)]
+            inverses[16 * panel + k] = total
+
+        largest, heaviest = 0.0, 0.0
         for k in range(start[panel] + 4, start[panel + 1]):
-            total = madd(madd(load(work, rows[k]), lower[4 * k], x0), lower[4 * k + 1], x1)
-            store(work, rows[k], madd(madd(total, lower[4 * k + 2], x2), lower[4 * k + 3], x3))
+            row = madd(quad(0.0, 0.0, 0.0, 0.0), own[4 * k], load(block, 0))
+            for j in range(1, 4):
+                row = madd(row, own[4 * k + j], load(block, j))
+            store(block, 8, row)
+            size = block[32] + block[33] + block[34] + block[35]
+            if k == start[panel] + 4:
+                heaviest = max(mass[first], mass[first + 1], mass[first + 2], mass[first + 3])
+            largest = max(largest, size)
+            # A small share of a city can still be much to the empty land beside it.
+            if size * max(1.0, heaviest / mass[rows[k]]) < tolerance * min(largest, 1.0):
+                continue
+            kept_rows[end] = rows[k] if rows[k] < 4 * cuts[part + 1] else place[rows[k]]
+            for c in range(4):
+                if tolerance:
+                    rounded[4 * end + c] = block[32 + c] * _DOWN if block[32 + c] > 1e-35 else 0.0
+                    gathered[rows[k]] += rounded[4 * end + c] * gathered[first + c]
+                else:
+                    doubles[4 * end + c] = block[32 + c]
+            end += 1
+        if end & 1:
+            kept_rows[end] = copies[part]
+            end += 1
+        kept_start[panel + 1] = end
 
-    for back in range(panels):
-        panel = panels - 1 - back
-        first, d, last = 4 * panel, 4 * start[panel], start[panel + 1] - 1
-        x0, x1 = load(work, first), load(work, first + 1)
-        x2, x3 = load(work, first + 2), load(work, first + 3)
-        # Falling addresses throughout keep the processor's prefetcher on one stream.
-        for up in range(last - start[panel] - 3):
-            k = last - up
-            known = load(work, rows[k])
-            x0, x1 = madd(x0, upper[4 * k], known), madd(x1, upper[4 * k + 1], known)
-            x2, x3 = madd(x2, upper[4 * k + 2], known), madd(x3, upper[4 * k + 3], known)
-        x2 = madd(x2, upper[d + 14], x3)
-        x1 = madd(madd(x1, upper[d + 13], x3), upper[d + 9], x2)
-        x0 = madd(madd(madd(x0, upper[d + 12], x3), upper[d + 8], x2), upper[d + 4], x1)
-        store(work, first, flush(x0))
-        store(work, first + 1, flush(x1))
-        store(work, first + 2, flush(x2))
-        store(work, first + 3, flush(x3))
-
-    for node in range(nodes):
-        at, found = node * width, times(after[node], load(work, node))
-        state[at + c0], state[at + c1] = lane(found, 0), lane(found, 1)
-        state[at + c2], state[at + c3] = lane(found, 2), lane(found, 3)
+        for c in range(4 if tolerance else 0):
+            missing = 1.0
+            for k in range(kept_start[panel], end):
+                missing -= rounded[4 * k + c]
+            for r in range(4):
+                missing -= inverses[16 * panel + 4 * r + c] * gathered[first + r]
+            inverses[16 * panel + 5 * c] += max(missing, 0.0) / gathered[first + c]
     return 0
