@@ -1,5 +1,6 @@
 """The basic reproduction number of a study."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -61,23 +62,23 @@ def reproduction_number(problem: Problem) -> ReproductionNumber:
     return ReproductionNumber(operator.value(), infected, matrix, operator)
 
 
-def defined_r0(problem: Problem) -> float | None:
-    """R0, or None where there is none to be had."""
+def defined_r0(problem: Problem, changes: Mapping[str, float] | None = None) -> float | None:
+    """R0, with other values for free parameters if given; None where there is none to be had."""
     try:
-        return _operator(problem).value()
+        return _operator(problem, changes).value()
     except (FemepiError, MemoryError):
         return None
 
 
-def _operator(problem: Problem) -> NextGeneration:
+def _operator(problem: Problem, changes: Mapping[str, float] | None = None) -> NextGeneration:
     model, names, space = problem.model, problem.compartments, problem.space
     if not model._infected:
         raise InputError("R0 needs the infected compartments. List them in model.infected.")
-    known: dict[str, Any] = {"t": 0.0}
+    known: dict[str, Any] = {"t": 0.0, **(changes or {})}
     for name, control in problem.timed.items():
         inside = zones_in(space, control._regions)
         known[name] = control.min * (1.0 if inside.all() else inside[space.sites.zone])
-    state = _disease_free(problem, known)
+    state = _disease_free(problem, problem.initial_state(changes), known)
     people = state.sum(axis=1)
     if not people.any():
         raise InputError("R0 is not defined where nobody lives. Give the initial values.")
@@ -101,14 +102,14 @@ def _operator(problem: Problem) -> NextGeneration:
         births,
         transitions,
         people,
-        mobility.movements(),
+        mobility.movements(changes),
         mobility.travel,
     )
 
 
-def _disease_free(problem: Problem, known: dict[str, Any]) -> Floats:
+def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> Floats:
     """The initial state, with the infected and those past infection back where they came from."""
-    names, initial = problem.compartments, problem.initial_state()
+    names = problem.compartments
     # A flow that only a control drives, such as vaccination, is no route while that is zero.
     anyone = known | {name: 1 + k / 7 for k, name in enumerate(names)}
     flows = [f for f in problem.model._flows if np.any(problem.scope.evaluate(f.rate, anyone))]

@@ -20,10 +20,11 @@ def sis(d, size=0.025):
 
 
 def sis_by_cosines(d, modes=200):
-    """The same eigenvalue in the cosine basis, where multiplying by beta is tridiagonal."""
+    """The same eigenpair in the cosine basis, where multiplying by beta is tridiagonal."""
     beta = 2 * np.eye(modes) + (np.eye(modes, k=1) + np.eye(modes, k=-1)) / 2
     beta[0, 1] = beta[1, 0] = 0.5**0.5
-    return linalg.eigh(beta, np.diag(1 + d * (np.pi * np.arange(modes)) ** 2))[0][-1]
+    values, vectors = linalg.eigh(beta, np.diag(1 + d * (np.pi * np.arange(modes)) ** 2))
+    return values[-1], vectors[:, -1]
 
 
 def test_mers_is_thirteen_sevenths_on_its_mesh_and_well_mixed():
@@ -38,7 +39,7 @@ def test_mers_is_thirteen_sevenths_on_its_mesh_and_well_mixed():
 
 @pytest.mark.parametrize("d", [1e-4, 1e-2, 1, 1e3])
 def test_sis_agrees_with_a_spectral_method(d):
-    assert sis(d).r0().value == pytest.approx(sis_by_cosines(d), rel=5e-4)
+    assert sis(d).r0().value == pytest.approx(sis_by_cosines(d)[0], rel=5e-4)
 
 
 @pytest.mark.parametrize(("d", "limit"), [(0, 3), (1e-9, 3), (1e6, 2)])
@@ -50,9 +51,10 @@ def test_the_map_lies_where_contact_is_highest():
     study = sis(1e-3)
     field, x, mass = study.r0().field, study.domain.points[:, 0], study.domain.sites.mass
     assert field.min() >= 0 and mass @ field == pytest.approx(1)
-    # Near its peak beta is a parabola, which makes the eigenfunction a Gaussian.
-    width = (6e-3 / np.pi**2) ** 0.25
-    assert (mass * field) @ x**2 == pytest.approx(width**2, rel=0.03)
+    weights = sis_by_cosines(1e-3)[1]
+    weights[1:] *= 2**0.5
+    exact = (2 + np.cos(np.pi * x)) * (np.cos(np.pi * np.outer(x, range(200))) @ weights)
+    assert mass @ np.abs(field - exact / (mass @ exact)) < 5e-3
 
 
 def test_the_method_for_large_meshes_agrees(monkeypatch):
