@@ -1,0 +1,167 @@
+"""A result's numbers as the cards and tables of the report."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femepi._results.drawing.style import clipped
+from femepi._results.headlines import amount
+from femepi._results.quantities import CASE_TITLES, moment, watched
+from femepi._results.regional import regional_figures
+
+if TYPE_CHECKING:
+    from femepi._results.result import Result
+
+MOST_ROWS = 2000
+_MOST_CONTROLS = 6
+_LONGEST_NAME = 100
+
+
+@dataclass(frozen=True)
+class Card:
+    label: str
+    value: str
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def people(value: float) -> str:
+    """A head count. The far tail of a front is not worth its digits."""
+    return (
+        "0" if abs(value) < 0.005 else amount(float(f"{value:.3g}") if abs(value) < 10 else value)
+    )
+
+
+def _change(before: float, after: float) -> str:
+    if not abs(before) >= 0.005:
+        return ""
+    percent = round(100 * (after - before) / abs(before), 1) + 0
+    return (f"{percent:+,.1f}%" if percent else "0%").replace("-", "−")
+
+
+def cards(result: "Result") -> list[Card]:
+    study, before, after = result.study, result.baseline, result.controlled
+    found = []
+    if before.peak and before.infections is not None and (peak := result._case.peak):
+        note = moment(study, peak[0])
+        if after is None or (averted := result.infections_averted) is None:
+            found.append(Card("New infections", people(before.infections)))
+        else:
+            share = f"{abs(averted) / before.infections:.1%} of " if before.infections else ""
+            label = "Infections averted" if averted >= 0 else "Further infections"
+            baseline = f"{share}the baseline's {people(before.infections)}"
+            found.append(Card(label, people(abs(averted)), baseline))
+            note += f"; baseline {people(before.peak[1])}, {moment(study, before.peak[0])}"
+        found.append(Card("Most infected at once", people(peak[1]), note))
+    for name, doses in list(after.doses.items())[:_MOST_CONTROLS] if after else ():
+        total = sum(before.initial.values())
+        note = f"{100 * doses / total:.3g} per 100 people" if total else ""
+        found.append(Card(f"Doses used ({name})", people(doses), note))
+    if (optimisation := result._case.optimisation) and (search := optimisation.end_search):
+        found.append(Card("Best end time", moment(study, search.end), search.kind))
+    if before.objective or result.objective:
+        note = f"baseline {amount(before.objective)}" if after else ""
+        found.append(Card("Cost J", amount(result.objective), note))
+    return found
+
+
+def outcome(result: "Result") -> Table:
+    """Everyone in each compartment at the start and at the end."""
+    before, cases = result.baseline, result._cases
+    header = ["Compartment", "At the start", *(f"{CASE_TITLES[key]}, at the end" for key in cases)]
+    finals = [case.final for case in cases.values()]
+    rows = [
+        [name, people(start), *(people(final[name]) for final in finals)]
+        for name, start in before.initial.items()
+    ]
+    return Table(header, rows)
+
+
+def constraints(result: "Result") -> Table | None:
+    if not (found := result._case.optimisation) or not found.constraints:
+        return None
+    rows = [
+        [
+            clipped(limit.label, 3 * _LONGEST_NAME),
+            amount(limit.max),
+            amount(limit.value),
+            amount(limit.price) if limit.price else "not binding",
+        ]
+        for limit in found.constraints[:MOST_ROWS]
+    ]
+    note = "The shadow price is the fall in the cost J if the limit were one unit higher."
+    return Table(["Constraint", "Limit", "Attained", "Shadow price"], rows, note)
+
+
+def ranked_regions(result: "Result") -> dict[str, np.ndarray]:
+    """The zones of each region, from the worst hit in the baseline down."""
+    if (domain := result.study.domain) is None:
+        return {}
+    before = result.baseline
+    burden = before._counts["infections"] if before._infected else watched(result).by_zone(before)
+    by_zone, members = burden.sum(axis=0), domain.sites.membership
+    return {
+        name: members[name] for name in sorted(members, key=lambda n: -by_zone[members[n]].sum())
+    }
+
+
+def regions(result: "Result") -> Table | None:
+    if not (ranked := ranked_regions(result)):
+        return None
+    case, compared = list(result._cases)[-1], result.controlled is not None
+    columns = {"people": "People"}
+    if result.baseline._infected:
+        columns |= {
+            f"{k}_infections": f"Infections, {CASE_TITLES[k].lower()}" for k in result._cases
+        }
+        columns |= {"change": "Change"} if compared else {}
+        columns |= {f"{k}_peak": f"Peak, {CASE_TITLES[k].lower()}" for k in result._cases}
+    else:
+        name = watched(result).name
+        columns |= {
+            f"{k}_final_{name}": f"{name} at the end, {CASE_TITLES[k].lower()}"
+            for k in result._cases
+        }
+    for name in list(result._case.doses)[:_MOST_CONTROLS] if compared else ():
+        columns[f"{case}_doses_{name}"] = f"Doses ({name})"
+    rows = []
+    for name, zones in list(ranked.items())[:MOST_ROWS]:
+        figures = regional_figures(result, zones)
+        cells = {key: people(value) for key, value in figures.items()}
+        if "change" in columns:
+            cells["change"] = _change(*(figures[f"{k}_infections"] for k in result._cases))
+        rows.append([clipped(name, _LONGEST_NAME), *(cells[key] for key in columns)])
+    notes = []
+    if len(ranked) > MOST_ROWS:
+        notes.append(f"These are the {MOST_ROWS:,} worst hit of {len(ranked):,} regions.")
+    if np.sum(list(ranked.values()), axis=0).max() > 1:
+        notes.append("Some regions overlap, so the rows do not add up to the whole.")
+    return Table(["Region", *columns.values()], rows, " ".join(notes))
+
+
+def method(result: "Result") -> Table:
+    study, case = result.study, result._case
+    rows = [["Space", "Well mixed: everyone meets everyone"]]
+    if (domain := study.domain) is not None:
+        mesh = f"{len(domain.points):,} nodes on {amount(domain.area)} km²"
+        rows = [["Space", f"Linear finite elements, {mesh}, edges of about {domain.size:.3g} km"]]
+    rows.append(["Time", f"{len(case.times) - 1:,} steps to {moment(study, case.end)}"])
+    errors = [c.time_error for c in result._cases.values() if c.time_error is not None]
+    error = f"About {100 * max(errors):.1g}%" if errors else "Not estimated: the step was given"
+    rows.append(["Error from the time step", error])
+    if domain is not None:
+        rows.append(["Error from the mesh", "Not estimated here; femepi converge measures it"])
+    if (found := case.optimisation) is not None:
+        rows.append(
+            ["Optimiser", f"{found.optimizer}, converged in {found.evaluations:,} gradients"]
+        )
+        rows.append(["Residual of the optimality condition", f"{found.residual:.2g}"])
+    rows.append(["Software", ", ".join(f"{n} {v}" for n, v in result.versions.items())])
+    return Table([], rows)

@@ -1,0 +1,58 @@
+"""A small chart for each region, as the points of SVG lines."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femepi._base.arrays import Floats
+from femepi._reporting.findings import people, ranked_regions
+from femepi._results.drawing.style import clipped
+from femepi._results.quantities import watched
+
+if TYPE_CHECKING:
+    from femepi._results.result import Result
+
+MOST_REGIONS = 96
+_MOST_CONTROLS = 3
+_POINTS = 200
+
+
+@dataclass(frozen=True)
+class Strip:
+    """Lines by CSS class, in a box 1000 wide and 100 high whose top stands for `top`."""
+
+    label: str
+    top: str
+    lines: dict[str, str]
+
+
+def regional_charts(result: "Result") -> dict[str, list[Strip]]:
+    shown, case = watched(result), result._case
+    totals = {key: (each.times, shown.by_zone(each)) for key, each in result._cases.items()}
+    dosed = list(case.doses)[:_MOST_CONTROLS] if result.controlled else []
+    middles, step = (case.times[1:] + case.times[:-1]) / 2, np.diff(case.times)
+    per = getattr(result.study, "time_unit", None) or ("day" if result.study.start else "unit time")
+    charts = {}
+    for name, zones in list(ranked_regions(result).items())[:MOST_REGIONS]:
+        curves = {
+            key: (times, total[:, zones].sum(axis=1)) for key, (times, total) in totals.items()
+        }
+        strips = [_strip("Infected" if case._infected else shown.name, curves, case.end)]
+        for control in dosed:
+            rate = case._counts[f"doses {control}"][:, zones].sum(axis=1) / step
+            label = f"Doses ({control}) per {clipped(per, 20)}"
+            strips.append(_strip(label, {"doses": (middles, rate)}, case.end))
+        charts[name] = strips
+    return charts
+
+
+def _strip(label: str, curves: dict[str, tuple[Floats, Floats]], end: float) -> Strip:
+    top = max(float(values.max()) for _, values in curves.values())
+    along = np.linspace(0, 1, _POINTS + 1)
+    lines = {}
+    for key, (times, values) in curves.items():
+        heights = 100 - 100 * np.interp(along * end, times, values) / max(top, 0.5)
+        points = " ".join(f"{1000 * x:.0f},{y:.1f}" for x, y in zip(along, heights, strict=True))
+        lines[key] = f"0,100 {points} 1000,100" if key == "doses" else points
+    return Strip(label, people(top), lines)
