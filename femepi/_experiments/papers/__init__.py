@@ -1,0 +1,1 @@
+"""The numerical section of each published paper, computed afresh."""
