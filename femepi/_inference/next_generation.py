@@ -178,9 +178,14 @@ class NextGeneration:
         if self.travel is None:
             return np.zeros_like(state)
         flat, travel = state.T.ravel(), self.travel
-        return (
-            (travel.local @ flat + travel.spread @ (travel.gather @ flat)).reshape(-1, self.width).T
-        )
+        arriving = travel.spread @ (self._mix @ (travel.gather @ flat))
+        return (travel.local @ flat + arriving).reshape(-1, self.width).T
+
+    @cached_property
+    def _mix(self) -> sparse.csr_array:
+        assert self.travel is not None
+        pools = self.travel.gather.shape[0]
+        return sparse.eye_array(pools, format="csr") if self.travel.mix is None else self.travel.mix
 
     @cached_property
     def _leaving(self) -> Floats:
@@ -214,8 +219,10 @@ class NextGeneration:
             if self.travel is not None:
                 # The travellers between regions are extra unknowns, which keeps the matrix sparse.
                 spread, gather = self.travel.spread[kept], self.travel.gather[:, kept]
-                border = sparse.eye_array(gather.shape[0])
-                system = sparse.block_array([[system, -spread], [-gather, border]])
+                one = sparse.eye_array(gather.shape[0])
+                system = sparse.block_array(
+                    [[system, None, -spread], [-gather, one, None], [None, -self._mix, one]]
+                )
             # The nodes are already in elimination order, and an M-matrix needs no pivoting.
             factor = linalg.splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
             if factor.solve(np.ones(system.shape[0]))[: len(kept)].min() > 0:

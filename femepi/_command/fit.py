@@ -1,0 +1,40 @@
+"""`femepi fit`."""
+
+from pathlib import Path
+
+import click
+
+from femepi._command import options
+
+
+@click.command(short_help="Estimate parameters from case data.")
+@options.study_argument
+@options.out_option
+@options.set_option
+@click.option(
+    "--bootstrap", type=int, default=0, metavar="N", help="Take the intervals from N refits."
+)
+@click.option("--seed", type=int, default=0, metavar="N", help="Seed the refits and the starts.")
+@click.option("--workers", type=int, metavar="N", help="Local processes. By default, one a core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Refit on this Dask cluster.")
+def fit(
+    source: str,
+    out: Path | None,
+    settings: tuple[str, ...],
+    bootstrap: int,
+    seed: int,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Fit STUDY to the data that its [fit] table names.
+
+    To plan with the estimates, run DIR/fitted.toml, or any study with --fit DIR.
+    """
+    from femepi._study.fitting import fit_study
+
+    folder = options.out_folder(out, source, "-fit")
+    study = options.load(source, settings)
+    found = fit_study(study, bootstrap=bootstrap, seed=seed, workers=workers, executor=scheduler)
+    found.save(folder)
+    click.echo(f"Wrote {folder}", err=True)
+    click.echo(found)

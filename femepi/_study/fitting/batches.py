@@ -1,0 +1,62 @@
+"""Many small jobs, here or on workers, with the same answers either way."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from femepi._base import progress
+from femepi._base.errors import SolverError
+from femepi._base.parallel import map_cases
+
+_WORTH_WORKERS = 6.0  # seconds; a process takes about two to start
+_BATCH = 0.3  # seconds
+
+
+@dataclass(frozen=True)
+class Pool:
+    workers: int | None = None
+    executor: Any = None
+
+    def map(
+        self, job: Callable[[Any], Any], cases: Sequence[Any], seconds: float, label: str
+    ) -> list[Any]:
+        """Each case's value, or the `SolverError` that it met. Each takes about `seconds`."""
+        quick = self.workers is None and seconds * len(cases) < _WORTH_WORKERS
+        batch, found = _Batch(job), []
+        # A threaded sum rounds differently, and workers have one thread.
+        with threadpool_limits(1), progress.task(label, len(cases), "run") as advance:
+            if self.executor is None and (quick or self.workers == 1):
+                for case in cases:
+                    found += batch([case])
+                    advance()
+                return found
+            size = max(1, min(math.ceil(_BATCH / (seconds + 1e-3)), len(cases) // 16))
+            batches = [cases[first : first + size] for first in range(0, len(cases), size)]
+            done: dict[int, list[Any]] = {}
+            outcomes = map_cases(batch, batches, workers=self.workers, executor=self.executor)
+            with contextlib.closing(outcomes):
+                for outcome in outcomes:
+                    if outcome.error is not None:
+                        raise SolverError(f"a worker failed during the {label}: {outcome.error}")
+                    done[outcome.index] = outcome.value
+                    advance(len(outcome.value))
+        return [value for index in sorted(done) for value in done[index]]
+
+
+@dataclass(frozen=True)
+class _Batch:
+    job: Callable[[Any], Any]
+
+    def __call__(self, cases: Sequence[Any]) -> list[Any]:
+        found = []
+        for case in cases:
+            try:
+                found.append(self.job(case))
+            except SolverError as error:
+                # A fresh one holds no traceback, and so none of the run's arrays.
+                found.append(SolverError(str(error)))
+        return found
