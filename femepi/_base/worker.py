@@ -6,14 +6,12 @@ import signal
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from femepi._base.errors import FemepiError, FemepiWarning, InputError
+from femepi._base.errors import FemepiError, InputError, collected_warnings
 
 ONE_THREAD = dict.fromkeys(
     [
@@ -72,11 +70,7 @@ def run_own_case(index: int, case: Any) -> Outcome:
 
 
 def run_case(job: Job, index: int, case: Any) -> Outcome:
-    # Python's warning filters belong to the process, so only a main thread may change them.
-    alone = threading.current_thread() is threading.main_thread()
-    with warnings.catch_warnings(record=True) if alone else nullcontext([]) as caught:
-        if alone:
-            warnings.simplefilter("always", FemepiWarning)
+    with collected_warnings() as caught:
         value, message, lost = None, None, False
         try:
             value = _function(job)(case)
@@ -84,8 +78,7 @@ def run_case(job: Job, index: int, case: Any) -> Outcome:
             message = str(error)
         except (Exception, SystemExit) as error:
             message, lost = f"{type(error).__name__}: {error}", isinstance(error, MemoryError)
-    ours = (str(item.message) for item in caught or () if item.category is FemepiWarning)
-    return Outcome(index, value, message, lost, tuple(dict.fromkeys(ours)))
+    return Outcome(index, value, message, lost, tuple(dict.fromkeys(caught)))
 
 
 def _function(job: Job) -> Callable[[Any], Any]:

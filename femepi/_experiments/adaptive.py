@@ -1,0 +1,247 @@
+"""Refining a mesh only where that makes the objective more exact."""
+
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femepi._base import checks, progress
+from femepi._base.arrays import Floats, Ints
+from femepi._base.errors import InputError, SolverError, collected_warnings, warn
+from femepi._base.publishing import publishing
+from femepi._base.writing import write_csv, write_json
+from femepi._experiments import refining
+from femepi._experiments.convergence import require_study
+from femepi._experiments.indicators import node_errors
+from femepi._geometry.domain import Domain
+from femepi._results.result import Result
+from femepi._results.simulation import Output
+from femepi._solver.system import StepError
+from femepi._study.study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+MOST_NODES = 500_000
+_MOST_ROUNDS = 40
+_BULK = 0.6  # the share of the estimated error whose cells are split: about half as many again
+_SAFETY = 1.25
+_CANCELLING = 0.1  # errors of opposite sign are not trusted to cancel below this share of their sum
+
+
+@dataclass(frozen=True, kw_only=True)
+class Round:
+    """One mesh. `estimate` and `check` are two signed measures of the exact J less `objective`."""
+
+    nodes: int
+    objective: float
+    estimate: float  # from residuals weighted by the adjoint
+    check: float  # from a run with every cell split
+    error: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Adaptation:
+    """What `adapt` returns. Print it for the table.
+
+    Attributes:
+        study: The study on the adapted mesh, `study.domain`.
+        objective: J on that mesh.
+        error: How far the mesh may leave `objective` from its limit.
+        converged: False if `max_nodes` stopped the refinement short of the tolerance.
+        notes: What the error leaves out.
+    """
+
+    study: Study
+    objective: float
+    error: float
+    converged: bool
+    notes: tuple[str, ...]
+    _case: str
+    _tolerance: float
+    _rounds: tuple[Round, ...]
+
+    def table(self) -> "pd.DataFrame":
+        """A row for each mesh: `nodes`, `objective`, the adjoint's signed `estimate` of the exact
+        J less that, the same from a `check` with every cell split, and the bound `error`."""
+        import pandas as pd
+
+        return pd.DataFrame(map(asdict, self._rounds))
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `adaptation.json`."""
+        last = self._rounds[-1]
+        return {
+            "format": FORMAT,
+            "title": self.study.title,
+            "case": self._case,
+            "converged": self.converged,
+            "tolerance": self._tolerance,
+            "nodes": last.nodes,
+            "objective": {
+                "given": self._rounds[0].objective,
+                "finest": last.objective,
+                "extrapolated": last.objective + last.check,
+                "error": last.error,
+            },
+            "rounds": [asdict(one) for one in self._rounds],
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> "Figure":
+        """The adapted mesh, and the error against the number of nodes."""
+        from femepi._experiments.figures import adaptation_figure
+
+        return adaptation_figure(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `adapted.toml` with its mesh `adapted.vtu`, and `adaptation.json`, `.csv`, `.png`."""
+        from femepi._experiments.study_file import write_study
+        from femepi._results.drawing.style import save_figure
+
+        rows = [asdict(one) for one in self._rounds]
+        with publishing(Path(folder), "adaptation") as draft:
+            write_study(self.study, draft.top / "adapted.toml")
+            write_json(draft.top / "adaptation.json", self.summary())
+            write_csv(draft.top / "adaptation.csv", list(rows[0]), [[*r.values()] for r in rows])
+            save_figure(self.plot(), draft.top / "adaptation.png", dpi=170)
+
+    def __str__(self) -> str:
+        from femepi._experiments.printing import adaptation_text
+
+        return adaptation_text(self)
+
+    def __repr__(self) -> str:
+        nodes = self._rounds[-1].nodes
+        return f"<Adaptation: J = {self.objective:.7g} ± {self.error:.2g} on {nodes:,} nodes>"
+
+
+def adapt(
+    study: Study, *, tolerance: float = 1e-3, max_nodes: int | None = None, optimum: bool = False
+) -> Adaptation:
+    """Split the cells that put most error in J, until its relative error is within `tolerance`.
+
+    Args:
+        study: It needs a mesh, which may be coarse, and an objective.
+        tolerance: The error that the mesh may leave in J, as a share of J.
+        max_nodes: Stop, with a warning, before the mesh has more nodes than this.
+        optimum: Adapt to the controlled case, optimised on each mesh, and not to the baseline.
+    """
+    require_study(study, optimum=optimum)
+    checks.positive(tolerance, "tolerance")
+    if study.domain is None:
+        raise InputError("a well-mixed study has no mesh to adapt. Add a domain.")
+    if study._problem.running == study._problem.final == 0:
+        raise InputError(
+            'the mesh is adapted to the objective, so add one, as in objective.running = "I".'
+        )
+    if max_nodes is not None:
+        checks.integer(max_nodes, "max_nodes", len(study.domain.points))
+    if study.step is None and tolerance < (study.tolerance or 1e-3):
+        study = study.replace(tolerance=tolerance)
+    rounds, result = list[Round](), None
+    with progress.task("adapting", unit="mesh") as advance, collected_warnings() as warnings:
+        while True:
+            warnings.clear()
+            result = _solved(study.replace(output=Output()), optimum, result)
+            shares = node_errors(result)
+            rounds.append(last := _measured(result, shares))
+            advance(1, f"{last.nodes:,} nodes, J = {last.objective:.7g} ± {last.error:.2g}")
+            if converged := last.error <= tolerance * abs(last.objective):
+                break
+            if max_nodes is None or len(rounds) >= _MOST_ROUNDS:
+                _require_hope(rounds, tolerance)
+            if (finer := _finer(study, shares, max_nodes)) is None:
+                break
+            study = finer
+    # The estimate speaks for J, which a warning about the front's width does not.
+    messages = [message for message in warnings if "too coarse for the epidemic" not in message]
+    if not converged:
+        messages.append(
+            f"within {max_nodes:,} nodes the error in J falls only to {last.error:.2g}, which is "
+            f"more than {tolerance:g} of J. Allow more nodes."
+        )
+    for message in dict.fromkeys(messages):
+        warn(message)
+    return Adaptation(
+        study=study,
+        objective=last.objective,
+        error=last.error,
+        converged=converged,
+        notes=(refining.HELD_FIXED,) if refining.has_maps(study) else (),
+        _case="controlled" if optimum else "baseline",
+        _tolerance=tolerance,
+        _rounds=tuple(rounds),
+    )
+
+
+def _solved(study: Study, optimum: bool, earlier: Result | None) -> Result:
+    if not optimum:
+        return study.baseline()
+    return study.optimize(start=earlier) if earlier and earlier.plan else study.run()
+
+
+def _measured(result: Result, shares: Floats) -> Round:
+    estimate, check = float(shares.sum()), _checked(result)
+    error = max(abs(estimate), abs(check), _CANCELLING * float(np.abs(shares).sum()))
+    return Round(
+        nodes=len(shares),
+        objective=result.objective,
+        estimate=estimate,
+        check=check,
+        error=_SAFETY * error,
+    )
+
+
+def _checked(result: Result) -> float:
+    """The error in J by Richardson's rule, with the same plan and step on the split mesh."""
+    case = result._case
+    coarse = result.study.replace(end=case.end, output=Output(frames=2))
+    fine = refining.refined(coarse)
+
+    def objective(study: Study, step: float) -> float:
+        study = study.replace(step=step)
+        return (study.baseline() if case is result.baseline else study.simulate(case)).objective
+
+    step = case.end / (len(case.times) - 1)
+    try:
+        return 4 / 3 * (objective(fine, step) - case.objective)
+    except StepError:
+        # The split mesh resolves higher peaks, which may need a shorter step.
+        return 4 / 3 * (objective(fine, step / 4) - objective(coarse, step / 4))
+
+
+def _finer(study: Study, shares: Floats, max_nodes: int | None) -> Study | None:
+    """The study with its worst cells split; fewer of them if the nodes would be too many."""
+    assert study.domain is not None
+    worst = _worst_cells(study.domain, shares)
+    for part in (1, 2, 4):
+        finer = refining.refined(study, worst[: -(-len(worst) // part)])
+        if max_nodes is None or (finer.domain and len(finer.domain.points) <= max_nodes):
+            return finer
+    return None
+
+
+def _worst_cells(domain: Domain, shares: Floats) -> Ints:
+    errors = (np.abs(shares) / domain.sites.mass)[domain.cells].mean(axis=1) * domain._cell_areas
+    order = np.argsort(-errors, kind="stable")
+    if not errors.any():
+        return order
+    return order[: np.searchsorted(np.cumsum(errors[order]), _BULK * errors.sum()) + 1]
+
+
+def _require_hope(rounds: list[Round], tolerance: float) -> None:
+    """Once the mesh has its shape, the error falls only in proportion to the nodes."""
+    last = rounds[-1]
+    out_of_reach = last.nodes * last.error > 2 * MOST_NODES * tolerance * abs(last.objective)
+    shaped = len(rounds) >= 5 and last.nodes > 5000
+    if (shaped and out_of_reach) or last.nodes > MOST_NODES or len(rounds) >= _MOST_ROUNDS:
+        raise SolverError(
+            f"J is {last.objective:.7g} ± {last.error:.2g} on {last.nodes:,} nodes, and a relative "
+            f"error of {tolerance:g} is out of reach. Raise the tolerance, or give the most nodes "
+            "to use."
+        )

@@ -1,0 +1,257 @@
+"""How far a study's figures are from their limit as the step and the mesh are refined.
+
+The step is halved on the study's own mesh, where runs are cheap, and then the mesh is halved at the
+shortest step. Apart, each error shows its own order, and neither can hide the other.
+"""
+
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femepi._base import checks, progress
+from femepi._base.errors import InputError, collected_warnings, warn
+from femepi._base.names import shown
+from femepi._base.publishing import publishing
+from femepi._base.writing import write_csv, write_json
+from femepi._experiments import refining
+from femepi._experiments.richardson import VERDICTS, Trend, trend
+from femepi._geometry.sizing import require_nodes
+from femepi._results.simulation import Output, Simulation
+from femepi._solver.schemes import SCHEMES
+from femepi._study.stepping import MAX_STEPS
+from femepi._study.study import Study
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+MOST_LEVELS = 12
+_ROUND_OFF = 1e-11
+_NEGLIGIBLE = 0.2  # of an error: a part below this does not decide the verdict
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """One figure of a study, and its limit.
+
+    Attributes:
+        given: Its value on the study's own mesh and step.
+        finest: Its value on the finest mesh and step.
+        extrapolated: The estimated limit.
+        error: How far the limit may lie from `finest`, and from `extrapolated`.
+        mesh_order: The observed order in space, if the last changes have one.
+        step_order: The same in time.
+        verdict: "asymptotic", "converging", "unchanged", "unchecked" or "unsettled".
+    """
+
+    given: float
+    finest: float
+    extrapolated: float
+    error: float
+    mesh_order: float | None
+    step_order: float | None
+    verdict: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    size: float | None
+    nodes: int
+    step: float
+    figures: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Convergence:
+    """What `converge` returns. Print it for the tables.
+
+    Attributes:
+        objective: The `Estimate` of J.
+        totals: The same for each compartment at the end, infections, the peak and doses.
+        notes: What the estimates leave out, and which of them not to trust.
+    """
+
+    objective: Estimate
+    totals: dict[str, Estimate]
+    notes: tuple[str, ...]
+    _title: str
+    _case: str
+    _levels: int
+    _runs: tuple[Run, ...]
+
+    def table(self) -> "pd.DataFrame":
+        """A row for each run, with its mesh size, nodes, step and figures."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows())
+
+    def summary(self) -> dict[str, Any]:
+        """The content of `convergence.json`."""
+        return {
+            "format": FORMAT,
+            "title": self._title,
+            "case": self._case,
+            "objective": asdict(self.objective),
+            "totals": {name: asdict(estimate) for name, estimate in self.totals.items()},
+            "runs": self._rows(),
+            "notes": list(self.notes),
+        }
+
+    def plot(self) -> "Figure":
+        """The change in each figure at each halving, beside the expected slope."""
+        from femepi._experiments.figures import convergence_figure
+
+        return convergence_figure(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `convergence.json`, `.csv` and `.png`."""
+        from femepi._results.drawing.style import save_figure
+
+        rows = self._rows()
+        with publishing(Path(folder), "convergence") as draft:
+            write_json(draft.top / "convergence.json", self.summary())
+            write_csv(draft.top / "convergence.csv", list(rows[0]), [[*r.values()] for r in rows])
+            save_figure(self.plot(), draft.top / "convergence.png", dpi=150)
+
+    def __str__(self) -> str:
+        from femepi._experiments.printing import convergence_text
+
+        return convergence_text(self)
+
+    def __repr__(self) -> str:
+        found = self.objective
+        return f"<Convergence: J = {found.extrapolated:.7g} ± {found.error:.2g}, {found.verdict}>"
+
+    @property
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"objective": self.objective, **self.totals}
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [{"size": r.size, "nodes": r.nodes, "step": r.step, **r.figures} for r in self._runs]
+
+
+def converge(
+    study: Study, *, levels: int = 3, optimum: bool = False, nested: bool = False
+) -> Convergence:
+    """Halve the step and the mesh size `levels - 1` times each, and estimate the limits.
+
+    Args:
+        study: Its mesh and step are the coarsest level.
+        levels: Three give an observed order, and four show whether it is steady.
+        optimum: Follow the controlled case, optimised afresh in each run, and not the baseline.
+        nested: Split the cells, in place of meshing the map afresh at each size. A mesh that was
+            read from a file, or that the study's arrays belong to, is always split.
+    """
+    require_study(study, optimum=optimum)
+    if checks.integer(levels, "levels", 2) > MOST_LEVELS:
+        raise InputError(f"levels can be at most {MOST_LEVELS}, not {levels}. Three often do.")
+    if study.domain is not None:
+        require_nodes(
+            len(study.domain.points) * 4 ** (levels - 1), "Use fewer levels, or raise domain.size."
+        )
+    runs, notes = [], list[str]()
+    count = levels if study.domain is None else 2 * levels - 1
+    with progress.task("refining", count, "run") as advance, collected_warnings() as warnings:
+        for run in _runs(study.replace(output=Output(frames=2)), levels, optimum, nested, notes):
+            runs.append(run)
+            advance(1, f"{run.nodes:,} nodes, J = {run.figures['objective']:.7g}")
+            # Only what is still wrong with the finest run matters.
+            last, warnings[:] = list(warnings), []
+    order = SCHEMES[study.scheme].order
+    # The second-order scheme is of third order in the reactions.
+    in_time = (order, 3 if order == 2 else order)
+    estimates = {name: _estimate(runs, name, levels, in_time) for name in runs[0].figures}
+    if unsettled := [name for name, found in estimates.items() if found.verdict == "unsettled"]:
+        last.append(
+            f"these do not settle over the last levels, so their errors may be far larger than "
+            f"estimated: {', '.join(unsettled)}. Add a level, or start from a finer mesh or step."
+        )
+    for message in dict.fromkeys(last):
+        warn(message)
+    return Convergence(
+        objective=estimates.pop("objective"),
+        totals=estimates,
+        notes=tuple(dict.fromkeys([*notes, *(m[0].upper() + m[1:] for m in last)])),
+        _title=study.title,
+        _case="controlled" if optimum else "baseline",
+        _levels=levels,
+        _runs=tuple(runs),
+    )
+
+
+def require_study(study: Study, *, optimum: bool) -> None:
+    if not isinstance(study, Study):
+        raise InputError(f"study must be a femepi.Study, not {shown(study)}. See Study.load.")
+    if optimum and not (study.controls or study._free_end):
+        raise InputError("the study has no control and no free end, so it has no optimum.")
+
+
+def _runs(
+    study: Study, levels: int, optimum: bool, nested: bool, notes: list[str]
+) -> Iterator[Run]:
+    def run(study: Study) -> Run:
+        case = (study.run() if optimum else study.baseline())._case
+        domain, figures = study.domain, _figures(case)
+        return Run(
+            size=domain.size if domain else None,
+            nodes=len(domain.points) if domain else 1,
+            step=case.end / (len(case.times) - 1),
+            figures=figures | ({"end time": case.end} if optimum and study._free_end else {}),
+        )
+
+    first = run(study)
+    if study._longest / first.step * 2 ** (levels - 1) > MAX_STEPS:
+        raise InputError(
+            f"halving a step of {first.step:.3g} for {levels} levels would pass the limit of "
+            f"{MAX_STEPS:,} steps. Use fewer levels, or raise time.step."
+        )
+    yield first
+    for level in range(1, levels):
+        yield run(study := study.replace(step=first.step / 2**level))
+    if study.domain is None:
+        return
+    for _ in range(1, levels):
+        if nested or (finer := refining.remeshed(study)) is None:
+            notes += [refining.HELD_FIXED] * refining.has_maps(study)
+            finer = refining.refined(study)
+        yield run(study := finer)
+
+
+def _figures(case: Simulation) -> dict[str, float]:
+    figures = {"objective": case.objective}
+    figures |= {f"final {name}": total for name, total in case.final.items()}
+    if case.infections is not None:
+        figures |= {"infections": case.infections, "peak infected": _peak(case)}
+    return figures | {f"doses {name}": doses for name, doses in case.doses.items()}
+
+
+def _peak(case: Simulation) -> float:
+    """The top of a quartic, as the largest value at a step has no regular order."""
+    infected = case._by_zone("infected").sum(axis=1)
+    top = int(infected.argmax())
+    if not 2 <= top < len(infected) - 2:
+        return float(infected[top])
+    curve = np.polyfit(np.arange(-2, 3), infected[top - 2 : top + 3], 4)
+    return float(np.polyval(curve, np.linspace(-1, 1, 2001)).max())
+
+
+def _estimate(runs: list[Run], name: str, levels: int, in_time: tuple[int, int]) -> Estimate:
+    values = [run.figures[name] for run in runs]
+    noise = _ROUND_OFF * max(map(abs, values))
+    step, mesh = trend(values[:levels], in_time, noise), trend(values[levels - 1 :], (2, 2), noise)
+    error = step.error + mesh.error
+    deciding: list[Trend] = [part for part in (step, mesh) if part.error >= _NEGLIGIBLE * error]
+    return Estimate(
+        given=values[0],
+        finest=values[-1],
+        extrapolated=values[-1] + step.correction + mesh.correction,
+        error=error,
+        mesh_order=mesh.order,
+        step_order=step.order,
+        verdict=max((part.verdict for part in deciding), key=VERDICTS.index),
+    )

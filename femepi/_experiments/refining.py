@@ -1,0 +1,112 @@
+"""A study on a finer mesh, with the arrays that it holds carried along."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from femepi._base.arrays import Floats
+from femepi._geometry import triangles
+from femepi._geometry.domain import Domain
+from femepi._geometry.sampling import containing_cells
+from femepi._geometry.totals import with_totals, zone_weights
+from femepi._model.parse import NAME
+from femepi._study.study import Study
+
+HELD_FIXED = (
+    "Cells were split, so the outline and any map of people or parameters keep the detail of the "
+    "first mesh. The error from that is not in the estimate."
+)
+
+
+def refined(study: Study, cells: Any = None) -> Study:
+    """The study with every cell of its mesh, or the given ones, split in four."""
+    coarse = study.domain
+    assert coarse is not None
+    fine, interpolation = coarse.refined(cells)
+
+    def carried(array: Floats, key: str) -> Floats:
+        if len(array) == len(coarse.points):
+            values = interpolation @ array
+            return _same_people(coarse, fine, array, values) if key == "initial" else values
+        centres = triangles.centroids(fine.points, fine.cells)
+        values = array[containing_cells(coarse.points, coarse.cells, centres)]
+        if key == "initial" and (held := fine._cell_areas @ values) > 0:
+            values = values * (coarse._cell_areas @ array / held)
+        return values
+
+    data = {
+        name: _same_people(coarse, fine, coarse.point_data[name], fine.point_data[name])
+        for name in coarse.point_data
+        if name in _names_in_initial(study)
+    }
+    fine = fine._changed(point_data=fine.point_data | data, _recipe=None)
+    return with_arrays(study, carried).replace(domain=fine)
+
+
+def remeshed(study: Study) -> Study | None:
+    """The study with its map meshed afresh at half the size, if nothing ties it to one mesh."""
+    domain = study.domain
+    assert domain is not None
+    if domain._recipe is None or callable(domain._recipe.keywords["sizing"][0]):
+        return None
+    if holds_arrays(study) or domain.point_data:
+        return None
+    return study.replace(domain=domain.remeshed(domain.size / 2))
+
+
+def has_maps(study: Study) -> bool:
+    """Whether the mesh carries data that a finer mesh of the same map would show better."""
+    domain = study.domain
+    assert domain is not None
+    on_a_map = domain._projection is not None or domain.population is not None
+    return on_a_map or bool(domain.point_data) or holds_arrays(study)
+
+
+def holds_arrays(study: Study) -> bool:
+    fixed = (control.fixed for control in study.controls.values())
+    model = study.model
+    values = (*study.initial.values(), *model.parameters.values(), *model.diffusion.values())
+    return any(map(_is_array, (*values, *fixed)))
+
+
+def with_arrays(study: Study, change: Callable[[Floats, str], Any]) -> Study:
+    """The study with `change(array, table)` for each array of values at nodes or cells."""
+
+    def changed(value: Any, key: str) -> Any:
+        return change(np.asarray(value, float), key) if _is_array(value) else value
+
+    def table(values: Mapping[str, Any], key: str) -> dict[str, Any]:
+        return {name: changed(value, key) for name, value in values.items()}
+
+    model = study.model
+    return study.replace(
+        model=replace(
+            model,
+            parameters=table(model.parameters, "parameters"),
+            diffusion=table(model.diffusion, "diffusion"),
+        ),
+        initial=table(study.initial, "initial"),
+        controls={
+            name: replace(control, fixed=changed(control.fixed, "controls"))
+            for name, control in study.controls.items()
+        },
+    )
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | list | tuple) and np.size(value) > 1
+
+
+def _names_in_initial(study: Study) -> set[str]:
+    return set(NAME.findall(str([v for v in study.initial.values() if not _is_array(v)])))
+
+
+def _same_people(coarse: Domain, fine: Domain, before: Floats, after: Floats) -> Floats:
+    """Interpolation keeps each zone's total, but the edge flips after it move that a little."""
+    if before.min() < 0:
+        return after
+    # Zones are numbered by their regions alone, so the two meshes agree on them.
+    totals = zone_weights(coarse.sites) @ before
+    return with_totals(after, fine.sites.mass, zone_weights(fine.sites), totals)

@@ -1,0 +1,71 @@
+"""A study that can be built again with other settings, here or in a worker."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from femepi._base.errors import InputError
+from femepi._base.names import shown
+from femepi._geometry.domain import Domain
+from femepi._study import files, tables
+from femepi._study.resolved import to_resolved
+from femepi._study.study import Study
+
+
+@dataclass(frozen=True)
+class StudyVariants:
+    study: Study
+    domain_tables: Mapping[str, Any] | None  # a pickled domain forgets them
+
+    @property
+    def folder(self) -> Path:
+        return self.study.folder
+
+    def content(self) -> Any:
+        """Everything that the results depend on, but for the files that it names."""
+        domain = self.study.domain
+        return to_resolved(self.study), self.domain_tables, domain and domain._recipe
+
+    def __call__(self, settings: Mapping[str, Any]) -> Study:
+        if self.domain_tables is not None:
+            vars(self.study.domain)["_tables"] = self.domain_tables
+        return self.study.with_settings(settings)
+
+
+@dataclass
+class FileVariants:
+    """The file is read once, and need not be a whole study before the settings are applied."""
+
+    written: dict[str, Any]
+    fixed: Mapping[str, Any]
+    folder: Path
+    _last: tuple[str, Domain | None] = ("", None)
+
+    def content(self) -> Any:
+        changed = tables.apply_settings(self.written, self.fixed)
+        return {key: table for key, table in changed.items() if key != "title"}
+
+    def __call__(self, settings: Mapping[str, Any]) -> Study:
+        changed = tables.apply_settings(tables.apply_settings(self.written, self.fixed), settings)
+        place = repr([changed.get("domain"), changed.get("regions")])
+        study = tables.from_tables(
+            changed, self.folder, self._last[1] if place == self._last[0] else None
+        )
+        self._last = place, study.domain
+        tables.require_known_settings(study, self.written, changed)
+        return study
+
+
+Variants = StudyVariants | FileVariants
+
+
+def variants_of(study: Study | str | os.PathLike[str], settings: Mapping[str, Any]) -> Variants:
+    if isinstance(study, Study):
+        study = study.with_settings(settings) if settings else study
+        return StudyVariants(study, vars(study.domain).get("_tables") if study.domain else None)
+    if not isinstance(study, str | os.PathLike):
+        raise InputError(f"study must be a femepi.Study or a study file, not {shown(study)}.")
+    path = files.study_path(study)
+    return FileVariants(files.read_tables(path), settings, path.absolute().parent)
