@@ -3,10 +3,11 @@
 import contextlib
 import io
 import json
+import logging
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,9 @@ def read_mesh(source: Any, name: str | None) -> RawMesh:
 def _from_file(file: Path, name: str | None) -> RawMesh:
     suffix = file.suffix.lower()
     with file.open("rb") as stream:
-        head = stream.read(4096)
+        head = stream.read(4096).replace(b"\0", b"")  # which makes UTF-16 legible
+    if re.search(rb"\$MeshFormat\s+\S+\s+0\s", head):
+        return read_gmsh(re.sub(r"\n\s*\n", "\n", read_text(file, limit=_SIZE_LIMIT)).encode())
     if b"$MeshFormat" in head:
         return read_gmsh(file.read_bytes())
     if suffix in (".vtu", ".vtk", ".vtp"):
@@ -156,8 +159,8 @@ def _from_skfem(mesh: Any) -> RawMesh:
 def _from_meshio(file: Path, kind: str, name: str | None) -> RawMesh:
     import meshio
 
-    # A format's own reader raises where `meshio.read` would exit, but it still prints.
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+    # A format's own reader raises where `meshio.read` would exit.
+    with _hushed():
         try:
             mesh = getattr(meshio, kind).read(str(file))
         except ImportError:
@@ -179,14 +182,29 @@ def _from_meshio(file: Path, kind: str, name: str | None) -> RawMesh:
     return RawMesh(mesh.points, blocks, _tagged(arrays, name, names), dict(mesh.point_data))
 
 
+@contextlib.contextmanager
+def _hushed() -> Iterator[None]:
+    """Readers print, log and warn about the same faults that they raise."""
+    level, sink = logging.root.manager.disable, io.StringIO()
+    handler = logging.NullHandler()  # or logging would set up one of its own, for good
+    logging.root.addHandler(handler)
+    logging.disable()
+    try:
+        with (
+            contextlib.redirect_stdout(sink),
+            contextlib.redirect_stderr(sink),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield
+    finally:
+        logging.disable(level)
+        logging.root.removeHandler(handler)
+
+
 def _from_vtk(file: Path, name: str | None) -> RawMesh:
     import pyvista
 
-    with (
-        warnings.catch_warnings(action="ignore"),  # they repeat the errors that are caught
-        pyvista.vtk_verbosity("off"),
-        pyvista.VtkErrorCatcher(send_to_logging=False) as caught,
-    ):
+    with _hushed(), pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher() as caught:
         grid = pyvista.read(file).cast_to_unstructured_grid()
     if not grid.n_cells or caught.error_events:
         raise ValueError("VTK cannot read it")

@@ -49,7 +49,8 @@ def _likeliest(columns: Mapping[str, list[str | None]]) -> str | None:
         word, distinct = fold(str(key)), len(set(labels) - {None})
         like = bool(_NAME_LIKE.search(word)) and distinct > 0
         if like or (1 < distinct == len(labels) and not _MEASURE_LIKE.search(word)):
-            varied = distinct > len(labels) / 2
+            filled = len(labels) - labels.count(None)
+            varied = distinct > filled / 2 and filled >= len(labels) / 2
             wordy = any(re.search(r"[^\W\d_]{4}", label or "") for label in labels)
             merits[key] = word == "name" and varied, like and varied, wordy, distinct, like
     return max(merits, key=lambda key: merits[key], default=None)

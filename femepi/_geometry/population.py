@@ -29,7 +29,7 @@ _HEADERS = {
     "town": ("town", "city", "ville"),
 }
 _TABLE_KEYS = ("table", *_HEADERS, "radius", "crs", "units", *TABLE_OPTIONS)
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".ods", ".xlsx", ".xlsm", ".xls")
 _EVEN_SHARE = 1e-3  # of the residents, laid evenly so that no land is empty
 _THINNEST = 1e-14  # of the mean density, where a table says that nobody lives
 
@@ -104,6 +104,8 @@ def from_table(domain: Domain, spec: Mapping[str, Any], base: Path, even_share: 
     places = _places(domain, table, columns, given, spec)
     if places is None:
         labels = table.texts(given.get("region") or _region_column(domain, table, columns))
+        if "" in labels:
+            raise InputError(f"{table.place(labels.index(''))}: the region has no name. Give one.")
         with located(table.label):
             return _from_labels(domain, labels, counts)
     radius = checks.positive(spec["radius"], "radius") if "radius" in spec else None
@@ -122,7 +124,7 @@ def _filled(table: Table, name: str) -> Floats:
     values = table.numbers(name)
     if np.isnan(values).any():
         row = int(np.isnan(values).argmax())
-        raise InputError(f"{table.place(row)}: {shown(name)} is empty. Fill it in or drop the row.")
+        raise InputError(f"{table.place(row)}: {shown(name)} has no value. Give it one.")
     return values
 
 
@@ -134,7 +136,7 @@ def _counts(table: Table, name: str) -> Floats:
     if np.isnan(counts).any():
         row = int(np.isnan(counts).argmax())
         raise InputError(
-            f"{table.place(row)}: {shown(name)} is empty, which is not the same as nobody. "
+            f"{table.place(row)}: {shown(name)} has no value, which is not the same as nobody. "
             "Write 0 or the number."
         )
     return counts

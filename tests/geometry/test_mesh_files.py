@@ -127,6 +127,14 @@ def test_groups_that_are_partial_shared_or_of_lines(tmp_path):
     assert domain.region_areas == {"Fès": 1, "old town": 0.5}
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r", "\r\r\n"])
+def test_a_mesh_saved_by_a_text_editor(tmp_path, encoding, newline):
+    path = gmsh(tmp_path, SQUARES, names=['2 1 "Fès"'])
+    path.write_bytes(path.read_text(encoding="utf-8").replace("\n", newline).encode(encoding))
+    assert Domain.from_mesh(path).region_areas == {"Fès": 1, "2": 1}
+
+
 def test_declared_units(tmp_path, geodesic_area):
     path = gmsh(tmp_path, SQUARES)
     assert Domain.from_mesh(path, units="m").area == pytest.approx(2e-6)
@@ -178,11 +186,12 @@ def test_a_volume_is_refused_in_any_form(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".msh", ".vtu", ".xdmf", ".mesh", ".meshb", ".node"])
 @pytest.mark.parametrize("content", [b"", b"\x00\xff junk"])
-def test_junk_is_refused_quietly(tmp_path, suffix, content, capfd):
+def test_junk_is_refused_quietly(tmp_path, suffix, content, capfd, caplog):
     (tmp_path / f"a{suffix}").write_bytes(content)
     with pytest.raises(InputError, match=f"a{suffix}"):
         Domain.from_mesh(tmp_path / f"a{suffix}")
     assert capfd.readouterr() == ("", "")
+    assert not caplog.records
 
 
 @pytest.fixture(scope="module")

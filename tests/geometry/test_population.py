@@ -114,9 +114,10 @@ def test_towns_of_ones_own(two_districts, people_in):
         (POINTS.replace("lon,lat", "lat,lon"), "seem to be swapped"),
         ("lon,lat,people\n35,139,5\n", "seem to be swapped"),
         (POINTS + "3,45.5,-4\n", "line 6: -4 people is negative"),
-        (POINTS + "3,45.5,\n", "line 6: 'people' is empty"),
-        (POINTS + ",45.5,4\n", "line 6: 'lon' is empty"),
+        (POINTS + "3,45.5,\n", "line 6: 'people' has no value"),
+        (POINTS + ",45.5,4\n", "line 6: 'lon' has no value"),
         ("region,people\nEst,5\nCote Oest,4\n", "Did you mean 'Côte Ouest'"),
+        ("region,people\nEst,5\n,4\n", "line 3: the region has no name"),
         ("region,pop_2014,pop_2024\nEst,5,6\n", "Set column to one of"),
         ("place,people\nParis,5\n", "does not say where its people are"),
         ("lon,lat,people\n3,45.5,0\n", "nobody lives"),
@@ -166,6 +167,13 @@ def test_a_projected_raster_of_densities(two_districts, raster):
             two_districts, size=5, population={"raster": path, "density": True}
         )
     assert np.median(domain.population[domain.lonlat()[:, 1] > 45.4]) == pytest.approx(40, rel=0.02)
+
+
+def test_a_raster_without_a_crs_on_a_rectangle(raster):
+    path = raster(np.arange(12.0).reshape(3, 4), 0, 30_000, 10_000, None)
+    domain = Domain.rectangle(40, 30, size=2, population={"raster": path, "units": "m"})
+    assert domain.sites.mass @ domain.population == pytest.approx(66, rel=1e-12)
+    assert domain.interpolation([35, 5]) @ domain.population == pytest.approx([0.11], rel=0.1)
 
 
 def test_bad_rasters_are_named(two_districts, raster, tmp_path):
