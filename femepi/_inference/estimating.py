@@ -48,8 +48,11 @@ def estimate(
     slack: float = 1.0,
     advance: Callable[..., None] = lambda count, note: None,
 ) -> Estimate:
-    """Descend from `start`. The time error may end at `slack` times the forward model's own."""
-    point, iterations = start, 0
+    """Descend from `start`, which is an earlier estimate if its `steps` are given.
+
+    The time error may end at `slack` times the forward model's tolerance.
+    """
+    point, iterations, near = start, 0, bool(steps)
     # The first guess is soon left behind, so its steps need not be fine.
     steps = steps or forward.enough_steps(start, slack=30)
 
@@ -67,11 +70,19 @@ def estimate(
             (forward.tolerance * observed / loss.deviation(np.maximum(observed, 1))) ** 2
         )
         with np.errstate(over="ignore", invalid="ignore"):
-            return minimise(residuals, linearised, point, box, tolerance=tolerance, noise=noise)
+            return minimise(
+                residuals,
+                linearised,
+                point,
+                box,
+                tolerance=tolerance,
+                noise=noise,
+                damping=1e-6 if near else 1e-3,
+            )
 
     for _ in range(_MOST_ROUNDS):
         found = descend()
-        point, iterations = found.point, iterations + found.iterations
+        point, iterations, near = found.point, iterations + found.iterations, True
         mean = forward.predict(point, steps)
         before, loss = loss, loss.tuned(mean, observed)
         value = loss.value(mean, observed)
@@ -92,13 +103,13 @@ def estimate(
 
 def other_starts(start: Floats, box: Box, count: int, seed: int) -> Floats:
     """A Latin hypercube over the bounds, in the logarithm where they span two decades or more."""
-    rng = np.random.default_rng([seed, 0])
+    rng, span = np.random.default_rng([seed, 0]), box.span(start)
     shares = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
     shares = (shares + rng.random(shares.shape)) / max(count, 1)
     low = np.where(
-        np.isfinite(box.lower), box.lower, np.minimum(start + box.span / 2, box.upper) - box.span
+        np.isfinite(box.lower), box.lower, np.minimum(start + span / 2, box.upper) - span
     )
-    high = np.minimum(low + box.span, box.upper)
+    high = np.minimum(low + span, box.upper)
     wide = (low > 0) & (high >= 100 * low)
     ratio = np.divide(high, low, out=np.ones(len(low)), where=wide)
     return np.where(wide, low * ratio**shares, low + (high - low) * shares)

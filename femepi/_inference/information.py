@@ -40,7 +40,7 @@ class Information:
 def information(
     found: Estimate, jacobian: Floats, data: Data, box: Box, tolerance: float
 ) -> Information:
-    count, size = jacobian.shape
+    (count, size), span = jacobian.shape, box.span(found.point)
     deviation = found.loss.deviation(found.mean)
     weighted = jacobian / deviation[:, None]
     error = np.ones(count)
@@ -49,7 +49,7 @@ def information(
         misfit = data.root_mean_square((found.mean - data.values) / deviation)
         error = np.maximum(misfit, 0.1 * tolerance * data.root_mean_square(data.values / deviation))
         error = np.maximum(error, 1e-12 * error.max() + 1e-100)
-    inert = np.linalg.norm(weighted / error[:, None], axis=0) * box.span < 1
+    inert = np.linalg.norm(weighted / error[:, None], axis=0) * span < 1
 
     lengths = np.linalg.norm(weighted[:, ~inert], axis=0)
     left, values, right = np.linalg.svd(weighted[:, ~inert] / lengths, full_matrices=False)
@@ -74,7 +74,7 @@ def information(
     return Information(
         sd=sd,
         inert=inert,
-        unidentified=2 * quantile * sd > box.span,
+        unidentified=2 * quantile * sd > span,
         partners=partners,
         mean_sd=deviation * np.linalg.norm(left[:, kept] @ root, axis=1),
         quantile=quantile,

@@ -19,11 +19,16 @@ _PATIENCE = 8  # iterations without a gain, after which a search has stalled
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Bounds, and each unknown's range: their distance, or a stand-in if that is infinite."""
+    """Bounds, and a typical size for each unknown."""
 
     lower: Floats
     upper: Floats
-    span: Floats
+    size: Floats
+
+    def span(self, point: Floats) -> Floats:
+        """Each unknown's range: the distance between its bounds, or ten sizes if one is infinite."""
+        width = self.upper - self.lower
+        return np.where(np.isfinite(width), width, 10 * np.maximum(self.size, np.abs(point)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +46,7 @@ def minimise(
     *,
     tolerance: float,
     noise: float,
+    damping: float,
 ) -> Descent:
     """Minimise the sum of squared residuals, until it could fall by only `tolerance` of itself.
 
@@ -55,7 +61,7 @@ def minimise(
             return None
         return found if np.abs(found).max() < 1e140 else None
 
-    point, damping, growth = start, 1e-3, 2.0
+    point, growth = start, 2.0
     now, jacobian = linearised(point)
     scale, history = np.zeros(len(start)), []
     for iteration in range(1, MOST_ITERATIONS + 1):
@@ -63,7 +69,7 @@ def minimise(
         history.append(loss)
         enough = tolerance * (loss + noise) + 1e-300
         # The floor keeps an unknown of little effect from leaping across its range.
-        floor = 0.1 * np.sqrt(loss + 1e-200) / box.span
+        floor = 0.1 * np.sqrt(loss + 1e-200) / box.span(point)
         effect = np.linalg.norm(jacobian, axis=0)
         scale = np.maximum(np.maximum(effect, 0.5 * scale), floor)
         scaled = jacobian * ((effect > 1e-5 * floor) / scale)
@@ -102,7 +108,7 @@ def minimise(
                 pass
             else:
                 ratio = min((loss - found @ found) / gain, 1.0)
-                damping = max(damping * max(0.1, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
+                damping = max(damping * max(1 / 3, 1 - (2 * ratio - 1) ** 3), _LEAST_DAMPING)
                 point, growth = trial, 2.0
                 continue
         damping, growth = min(damping * growth, 1e30), 2 * growth

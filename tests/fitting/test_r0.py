@@ -69,22 +69,24 @@ def dense_r0(study, beta, transitions):
     space, system = problem.space, problem.controlled
     moves = sum(move.rate(space.mass, 3).toarray() for move in system.movements)
     if (travel := system.coupling) is not None:
-        moves += (travel.local + travel.spread @ travel.gather).toarray()
+        moves += (travel.local + travel.spread @ travel.mix @ travel.gather).toarray()
     kept = np.flatnonzero(np.arange(3 * space.nodes) % 3)
     losses = np.kron(np.eye(space.nodes), transitions) - moves[np.ix_(kept, kept)]
     births = np.kron(np.diag(beta[space.order]), [[0, 1], [0, 0]])
     return np.abs(np.linalg.eigvals(births @ np.linalg.inv(losses))).max()
 
 
+@pytest.mark.parametrize("travel", [None, {"gravity": 0.1}, {"gravity": 1e-5}])
 @pytest.mark.parametrize("movement", ["plain", "population"])
 @pytest.mark.parametrize("d", [1e-6, 0.05])
-def test_relapse_an_immobile_compartment_and_empty_land(movement, d):
-    domain = fe.Domain.rectangle(1, 1, size=0.08)
+def test_relapse_an_immobile_compartment_and_empty_land(movement, d, travel):
+    regions = {"south": {"box": [0, 0, 1, 0.5]}, "north": {"box": [0, 0.5, 1, 1]}}
+    domain = fe.Domain.rectangle(1, 1, size=0.08, regions=regions)
     x, y = domain.points.T
     beta, people = 1 + x * y, np.maximum(0.8 - x, 0)
     flows = ["S -> E: beta*S*I/N", "E -> I: E/2", "I -> E: I/5", "I -> S: I"]
     model = fe.Model(flows, parameters={"beta": beta}, diffusion={"E": d}, movement=movement)
-    study = fe.Study(model, domain, initial={"S": people})
+    study = fe.Study(model, domain, initial={"S": people}, travel=travel)
     expected = dense_r0(study, beta * (people > 0), [[0.5, -0.2], [-0.5, 1.2]])
     assert study.r0().value == pytest.approx(expected, rel=1e-7)
 

@@ -128,7 +128,10 @@ def _columns(one: Observation, table: Table, study: "Study") -> list[_Column]:
         time = one.source.get("time") or table.find(*_TIME_NAMES) or ""
     if not time:
         raise InputError(f"{table.label}: say which column holds the times, with fit.time.")
-    times, every = table.times(time), np.arange(len(table))
+    # Observations share a table, and dates are slow to read.
+    if (key := f"_times of {time}") not in vars(table):
+        vars(table)[key] = table.times(time)
+    times, every = vars(table)[key], np.arange(len(table))
     sd = table.numbers(one.sd) if isinstance(one.sd, str) else None
     if isinstance(one.sd, float):
         sd = np.full(len(table), one.sd)

@@ -67,8 +67,7 @@ def read_unknowns(table: Mapping[str, Any], study: "Study") -> list[Unknown]:
 
 def box_of(unknowns: Sequence[Unknown]) -> Box:
     lower, upper, start = np.array([(u.lower, u.upper, u.start) for u in unknowns]).T
-    stand_in = 10 * np.where(start == 0, 1, np.abs(start))
-    return Box(lower, upper, np.where(np.isfinite(upper - lower), upper - lower, stand_in))
+    return Box(lower, upper, np.where(start == 0, 1, np.abs(start)))
 
 
 def with_values(study: "Study", values: Mapping[Address, Any]) -> "Study":
@@ -82,7 +81,7 @@ def parameterised(study: "Study", unknowns: Sequence[Unknown]) -> tuple["Study",
     """The same study with each unknown as a plain parameter, and those parameters' names."""
     tables = _tables(study)
     taken = {*tables["parameters"], *study.model.compartments, *study.controls}
-    spare = (name for k in count(1) if (name := f"unknown_{k}") not in taken)
+    spare = (fresh for fresh in map("unknown_{}".format, count(1)) if fresh not in taken)
     names, crowds = [], {}
     for unknown in unknowns:
         address = unknown.address
