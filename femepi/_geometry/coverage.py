@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,12 +30,7 @@ def matched(shapes: Sequence[Any], size: float, notes: list[str]) -> list[Any]:
         reach = snap = 1e-6 * reach
     # Parts go in singly, so that those of one district can snap to each other too.
     parts, owner = shapely.get_parts(shapes, return_index=True)
-    for distance in (snap, 1e-3 * snap):
-        cleaned = shapely.coverage_clean(
-            parts, gap_width=5 * reach, snapping_distance=distance, merge_strategy="min_area"
-        )
-        if shapely.is_valid(cleaned).all():
-            break
+    cleaned = _snapped(parts, 5 * reach, snap)
     found = [
         polygonal(shapely.union_all([*map(polygonal, cleaned[owner == k])]))
         for k in range(len(shapes))
@@ -43,6 +40,16 @@ def matched(shapes: Sequence[Any], size: float, notes: list[str]) -> list[Any]:
     if (gaps := shapely.area(found).sum() - drawn) > _NEGLIGIBLE * drawn and len(shapes) > 1:
         notes.append(f"closed {gaps:.3g} km² of gaps between districts")
     return found
+
+
+def _snapped(parts: Any, gap: float, snap: float) -> Any:
+    """Snapping can itself tangle lines, and then a shorter distance usually does not."""
+    clean = partial(shapely.coverage_clean, parts, gap_width=gap, merge_strategy="min_area")
+    for distance in (snap, 1e-3 * snap):
+        with suppress(shapely.errors.GEOSException):
+            if shapely.is_valid(cleaned := clean(snapping_distance=distance)).all():
+                return cleaned
+    return clean(snapping_distance=1e-6 * snap)
 
 
 def faces_of(shapes: Sequence[Any]) -> tuple[Any, Ints]:

@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -110,24 +111,28 @@ def _from_freefem(file: Path) -> RawMesh:
 
 def _from_medit(file: Path) -> RawMesh:
     words = _words(file)
-    starts = {word.lower(): k + 1 for k, word in enumerate(words) if word[0].isalpha()}
+    marks = [k for k, word in enumerate(words) if word[0].isalpha()]
+    sections = {words[k].lower(): words[k + 1 : end] for k, end in pairwise([*marks, len(words)])}
 
-    def section(key: str, width: int) -> Any:
-        start = starts.get(key)
-        return _rows(words, start + 1, int(words[start]), width) if start else np.zeros((0, width))
+    def table(key: str, least: int) -> Any:
+        # Rows are as wide as they turn out to be: Gmsh adds second-order nodes without saying so.
+        count = int(sections[key][0])
+        width, extra = divmod(len(sections[key]) - 1, count) if count else (least, 0)
+        if extra or width < least:
+            raise ValueError(f"its {key} do not make the {count} rows that it announces")
+        return _rows(sections[key], 1, count, width)
 
-    if any(
-        int(words[starts[key]]) for key in starts.keys() & {"tetrahedra", "hexahedra", "prisms"}
-    ):
+    if any(re.match("tetrah|hexah|prism|pyram", key) and int(sections[key][0]) for key in sections):
         raise InputError(VOLUME_MESH)
-    points = section("vertices", int(words[starts["dimension"]]) + 1)[:, :-1]
-    tables = [
-        section("triangles", 4),
-        section("trianglesp2", 7)[:, [0, 1, 2, 6]],
-        section("quadrilaterals", 5),
-    ]
-    blocks = [table[:, :-1].astype(np.int64) - 1 for table in tables]
-    return RawMesh(points, blocks, numbered_regions(np.concatenate([t[:, -1] for t in tables])))
+    points = table("vertices", 3)[:, :-1]
+    blocks, tags = [], [np.zeros(0)]
+    for key in sections:
+        if kind := re.fullmatch(r"(triangles|quadrilaterals)([pq]\d)?", key):
+            corners = 3 if kind[1] == "triangles" else 4
+            rows = table(key, corners + 1)
+            blocks.append(rows[:, :corners].astype(np.int64) - 1)
+            tags.append(rows[:, -1])
+    return RawMesh(points, blocks, numbered_regions(np.concatenate(tags)))
 
 
 def _from_triangle(file: Path) -> RawMesh:

@@ -81,6 +81,15 @@ def test_an_xdmf_series_gives_its_first_step(tmp_path):
     assert Domain.from_mesh(tmp_path / "a.xdmf").point_data["u"].tolist() == [3] * 6
 
 
+@pytest.mark.parametrize("keyword", ["Quadrilaterals", "QuadrilateralsQ2"])
+def test_second_order_quadrilaterals_in_medit(tmp_path, keyword):
+    nodes = "\n".join(f"{x} {y} 0" for y in range(3) for x in range(3))
+    cells = f"{keyword}\n1\n1 3 9 7 2 6 8 4 5 12"
+    text = f"MeshVersionFormatted 2\nDimension 2\nVertices\n9\n{nodes}\n{cells}\nEnd\n"
+    (tmp_path / "a.mesh").write_text(text)
+    assert Domain.from_mesh(tmp_path / "a.mesh").region_areas == {"12": 4}
+
+
 def test_freefem(tmp_path):
     text = "4 2 1\n0 0 1\n2 0 1\n2 1 1\n0 1 1\n1 2 3 0\n1 3 4 5\n1 2 1\n"
     (tmp_path / "a.msh").write_text(text)
