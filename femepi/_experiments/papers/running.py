@@ -1,0 +1,48 @@
+"""Variants of a bundled study, run under one progress bar."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+from femepi._base import progress
+from femepi._results.result import Result
+from femepi._results.simulation import Simulation
+from femepi._study.study import Study
+
+_STUDIES = resources.files("femepi") / "data" / "studies"
+
+
+@dataclass(frozen=True)
+class Runs:
+    source: str
+    advance: Callable[..., None]
+
+    def __call__(
+        self, settings: Mapping[str, Any], *, start: Result | None = None, baseline: bool = False
+    ) -> Result:
+        # By path, so that a user's file of the same name cannot stand in for it.
+        study = Study.load(str(_STUDIES / f"{self.source}.toml"), settings=settings)
+        if baseline:
+            result = study.baseline()
+        else:
+            result = study.optimize(start=start) if start else study.run()
+        self.advance()
+        return result
+
+
+@contextmanager
+def runs_of(source: str, count: int) -> Iterator[Runs]:
+    with progress.task(source, count, "run") as advance:
+        yield Runs(source, advance)
+
+
+def controlled(result: Result) -> Simulation:
+    assert result.controlled is not None
+    return result.controlled
+
+
+def extrapolated(coarse: float, fine: float) -> float:
+    """The limit of a second-order value, from two meshes of which one has half the size."""
+    return fine + (fine - coarse) / 3
