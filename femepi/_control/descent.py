@@ -46,6 +46,10 @@ class Box:
             spare = layout.measure(
                 {name: people / (span or 1) ** 2 for name, span in spans.items()}
             )
+            if convex.any():
+                # Both kinds then weigh alike when each control crosses its range.
+                squares = (layout.upper - layout.lower) ** 2
+                spare *= (metric @ squares) / ((spare * ~convex) @ squares or 1) or 1
             metric = np.where(convex, metric, spare)
         return cls(layout.lower, layout.upper, metric, convex)
 
@@ -85,12 +89,16 @@ class Descent:
     residual: float = np.inf
 
     def evaluate(self, plan: Floats) -> Point:
+        point = Point(plan, *self.function(plan))
+        self.count(point.value)
+        return point
+
+    def count(self, value: float) -> None:
+        """One more gradient, at a plan with this J."""
         if self.evaluations >= self.limit:
             raise self._failure(f"in {self.limit} gradients", "Raise solver.max_evaluations or")
         self.evaluations += 1
-        point = Point(plan, *self.function(plan))
-        self.report(point.value)
-        return point
+        self.report(value)
 
     def converged(self, point: Point) -> bool:
         """Record an iterate. It is optimal if the gap is small beside J and beside the gain."""
@@ -121,11 +129,11 @@ class Descent:
             step *= min(0.5, max(0.05, -slope / (2 * (rise - slope))))
         return None
 
-    def stalled(self, point: Point) -> Point:
+    def require_near_optimum(self) -> None:
         """No step lowers J. That is the optimum if the gap is near the tolerance."""
-        if self.history[-1][2] <= 100 * self.tolerance:
-            return point
-        raise self._failure("as no step lowers J", "Smooth any min, max or jump in the model, or")
+        if self.history[-1][2] > 100 * self.tolerance:
+            remedy = "Smooth any min, max or jump in the model, or"
+            raise self._failure("as no step lowers J", remedy)
 
     def _failure(self, reason: str, remedy: str) -> SolverError:
         _, value, gap = self.history[-1] if self.history else (0, np.inf, np.inf)

@@ -144,10 +144,13 @@ class Layout:
             'Use varies = "region" or a period, or raise domain.size.',
         )
 
-    def addressing(self) -> Addressing:
-        blocks, steps = self.blocks.values(), np.arange(self.steps + 1)
-        offsets = np.array([block.offset + block.row_at(steps) * block.width for block in blocks])
-        columns = np.array([block.columns.of_site for block in blocks])
+    def addressing(self, lagged: Sequence[str] = ()) -> Addressing:
+        """Every control, and then the `lagged` ones again as they were one step earlier."""
+        steps = np.arange(self.steps + 1)
+        reads = [(block, steps) for block in self.blocks.values()]
+        reads += [(self.blocks[name], np.maximum(steps - 1, 0)) for name in lagged]
+        offsets = np.array([block.offset + block.row_at(at) * block.width for block, at in reads])
+        columns = np.array([block.columns.of_site for block, _ in reads])
         return Addressing(self.size, offsets.T, columns.T)
 
     @cached_property

@@ -34,7 +34,8 @@ def lbfgs(descent: Descent, start: Floats) -> Point:
             found = descent.search(point, *_first_step(descent, point, free))
         if found is None:
             if not pairs:
-                return descent.stalled(point)
+                descent.require_near_optimum()
+                return point
             pairs.clear()
             continue
         point = found[0]

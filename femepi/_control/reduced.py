@@ -1,6 +1,6 @@
 """The objective as a function of the plan alone, with its exact gradient."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._control.layout import Layout, Schedule
+from femepi._control.limits import Limit
 from femepi._solver.adjoint import Tape
 from femepi._solver.engine import Engine
 from femepi._solver.system import Direction, Series
@@ -68,8 +69,16 @@ class ReducedObjective:
     is the gradient in L².
     """
 
-    def __init__(self, engine: Engine, layout: Layout, cost: Cost, memory: float | None) -> None:
+    def __init__(
+        self,
+        engine: Engine,
+        layout: Layout,
+        cost: Cost,
+        memory: float | None,
+        limits: Sequence[Limit] = (),
+    ) -> None:
         self._engine, self._layout, self._cost, self._memory = engine, layout, cost, memory
+        self._limits = limits
 
     @property
     def lower(self) -> Floats:

@@ -86,3 +86,14 @@ class Constraint:
         if self.max is None or (self.total is None) == (self.peak is None):
             raise InputError("a constraint needs max, and exactly one of total and peak.")
         checks.number(self.max, "max")
+        if self.where is not None and not self._regions:
+            raise InputError("where is empty. Name a region, or leave it out.")
+
+    @property
+    def _regions(self) -> tuple[str, ...]:
+        return () if self.where is None else checks.texts(self.where, "where")
+
+    @property
+    def _text(self) -> str:
+        what = f"peak of {self.peak}" if self.total is None else f"total of {self.total}"
+        return f"{what} in {', '.join(self._regions)}" if self._regions else what

@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError
 from femepi._control.descent import Descent, Point
 
 _DEPTH = 6
@@ -17,11 +16,6 @@ def sweep(descent: Descent, start: Floats) -> Point:
     The plain iteration can cycle for ever, so a move is taken only if it lowers J.
     """
     box = descent.box
-    if not box.convex.all():
-        raise InputError(
-            "the sweep needs a running cost that is strictly convex in every control, such as "
-            'u**2. Add one, or use solver.optimizer = "lbfgs".'
-        )
     root = np.sqrt(box.metric)
     past: deque[tuple[Floats, Floats]] = deque(maxlen=_DEPTH)
     point, damping = descent.evaluate(box.project(start)), 1.0
@@ -32,7 +26,8 @@ def sweep(descent: Descent, start: Floats) -> Point:
         if moved is None:
             found = descent.search(point, direction, min(1.0, 2 * damping))
             if found is None:
-                return descent.stalled(point)
+                descent.require_near_optimum()
+                return point
             moved, damping = found
             past.clear()
         past.append((point.plan, point.gradient))

@@ -11,6 +11,7 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located
 from femepi._model.scope import Scope
 from femepi._solver.movement import Coupling, Movement
+from femepi._study.travel import Travel, travel_of
 
 if TYPE_CHECKING:
     from femepi._study.problem import Problem
@@ -39,9 +40,24 @@ class Mobility:
             return None
         return problem.initial_state().sum(axis=1) if census is None else census[self.space.order]
 
-    @property
+    @cached_property
+    def journeys(self) -> Travel | None:
+        problem, residents = self.problem, self.residents
+        if problem.study.travel is None:
+            return None
+        mobile = {k for movement in self._usual for k in movement.compartments}
+        return travel_of(
+            problem.study.travel,
+            self.space,
+            problem.initial_state().sum(axis=1) if residents is None else residents,
+            compartments=problem.compartments,
+            mobile=[problem.compartments[k] for k in sorted(mobile)],
+            folder=problem.study.folder,
+        )
+
+    @cached_property
     def travel(self) -> Coupling | None:
-        return None
+        return self.journeys and self.journeys.coupling(self.problem.compartments)
 
     def movements(self, changes: Mapping[str, float] | None = None) -> tuple[Movement, ...]:
         """The same tuple each time, unless `changes` bear on the diffusion."""

@@ -22,6 +22,7 @@ from femepi._solver.engine import Engine
 from femepi._solver.schemes import SCHEMES
 from femepi._solver.space import space_of
 from femepi._solver.system import System
+from femepi._study.constraints import Limits
 from femepi._study.mobility import Mobility
 from femepi._study.values import Values
 
@@ -78,10 +79,11 @@ class Problem:
         self.infections = sympy.Add(*(flow.rate for flow in infections))
         others = [flow for flow in self.model._flows if flow not in infections]
         self.doses = {name: doses(others, name) for name in study.controls}
+        self.limits = Limits(self)
         recorded = [
             *map(sympy.Symbol, self.compartments),
             *(self.running, self.final, self.infections, *self.doses.values()),
-            *(*self.constraints, *self.observed.values()),
+            *(*self.constraints, *self.limits.before.values(), *self.observed.values()),
         ]
         self.integrands = {expression: k for k, expression in enumerate(dict.fromkeys(recorded))}
         self.start = Scope({**definitions, **self.initial}, {**self.scope.data, TIME.name: 0.0})
@@ -102,9 +104,9 @@ class Problem:
         """The system in space, with other values for some parameters if `changes` are given."""
         bound = {**(changes or {}), _ACTING: float(acting)}
         program, constants, fields = build_program(
-            self.scope,
+            self.limits.scope,
             states=self.compartments,
-            controls=list(self.controls),
+            controls=[*self.controls, *self.limits.lagged.values()],
             rates=self.model._rates(),
             integrands=list(self.integrands),
             free=self.free,
@@ -136,7 +138,8 @@ class Problem:
 
     def engine(self, system: System, end: float, steps: int) -> tuple[Engine, Layout]:
         layout = Layout(self.controls, self.space, end, steps)
-        return Engine(system, layout.addressing(), SCHEMES[self.study.scheme], end, steps), layout
+        addressing = layout.addressing(list(self.limits.lagged))
+        return Engine(system, addressing, SCHEMES[self.study.scheme], end, steps), layout
 
     def cost(self, end: float) -> Cost:
         at_end = {TIME.name: end}
@@ -151,7 +154,8 @@ class Problem:
     def reduced(self, end: float, steps: int, *, controlled: bool = True) -> ReducedObjective:
         memory = self.study.solver.memory
         engine, layout = self.engine(self.controlled if controlled else self.baseline, end, steps)
-        return ReducedObjective(engine, layout, self.cost(end), memory and memory * 1e9)
+        limits = self.limits.located(self.integrands)
+        return ReducedObjective(engine, layout, self.cost(end), memory and memory * 1e9, limits)
 
     def at_start(self, bound: str = "min") -> dict[str, Any]:
         """Time, states and controls at the sites at t = 0, with each control at a bound."""

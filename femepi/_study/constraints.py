@@ -1,0 +1,59 @@
+"""A study's constraints, as limits on what the engine records."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import sympy
+
+from femepi._base.errors import located
+from femepi._control.layout import zones_in
+from femepi._control.limits import Limit
+from femepi._model.scope import Scope
+
+if TYPE_CHECKING:
+    from femepi._study.problem import Problem
+
+
+class Limits:
+    """A peak that depends on a control is also recorded as it stands just before each step.
+
+    Attributes:
+        lagged: The name under which the kernels know each such control's previous value.
+        before: By the constraint's position, its expression in those values.
+        scope: The problem's scope, with the definitions that these expressions need.
+    """
+
+    def __init__(self, problem: "Problem") -> None:
+        scope = self.scope = problem.scope
+        self._declared, self._expressions = problem.study.constraints, problem.constraints
+        reached = [scope.reach([expression]) for expression in self._expressions]
+        self._controls = [tuple(n for n in problem.controls if n in names) for names in reached]
+        self._zones = []
+        for k, constraint in enumerate(self._declared, 1):
+            with located(f"constraint {k}"):
+                self._zones.append(zones_in(problem.space, constraint._regions))
+        jumping = [k for k, c in enumerate(self._declared) if c.total is None and self._controls[k]]
+        self.lagged = {name: f"{name} before" for k in jumping for name in self._controls[k]}
+        moved = scope.following(self.lagged)
+        earlier = {sympy.Symbol(name): sympy.Symbol(f"{name} before") for name in moved}
+        self.before = {k: self._expressions[k].xreplace(earlier) for k in jumping}
+        if copied := [name for name in scope.order if name in moved]:
+            more = {f"{name} before": scope.definitions[name].xreplace(earlier) for name in copied}
+            self.scope = Scope(scope.definitions | more, scope.data, scope.states)
+
+    def located(self, integrands: Mapping[sympy.Expr, int]) -> list[Limit]:
+        """The limits, given the position of each expression in a run's series."""
+        return [
+            Limit(
+                label=f"constraint {k + 1} ({constraint._text})",
+                max=float(constraint.max or 0),
+                peak=constraint.total is None,
+                zones=self._zones[k],
+                integrand=integrands[self._expressions[k]],
+                before=integrands[self.before[k]] if k in self.before else None,
+                controls=self._controls[k],
+                slope=partial(self.scope.slope, self._expressions[k]),
+            )
+            for k, constraint in enumerate(self._declared)
+        ]
