@@ -7,8 +7,9 @@ import numpy as np
 
 from femepi._results.drawing.style import clipped
 from femepi._results.headlines import amount
-from femepi._results.quantities import CASE_TITLES, moment, watched
+from femepi._results.quantities import CASE_TITLES, moment, still_rising, watched
 from femepi._results.regional import regional_figures
+from femepi._results.simulation import Simulation
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
@@ -46,11 +47,17 @@ def _change(before: float, after: float) -> str:
     return (f"{percent:+,.1f}%" if percent else "0%").replace("-", "−")
 
 
+def _when(result: "Result", case: Simulation) -> str:
+    if case.peak is None or still_rising(case):
+        return "at the end, and still rising"
+    return "at " + moment(result.study, case.peak[0]).replace(" ", "\N{NO-BREAK SPACE}")
+
+
 def cards(result: "Result") -> list[Card]:
     study, before, after = result.study, result.baseline, result.controlled
     found = []
     if before.peak and before.infections is not None and (peak := result._case.peak):
-        note = moment(study, peak[0])
+        note = _when(result, result._case)
         if after is None or (averted := result.infections_averted) is None:
             found.append(Card("New infections", people(before.infections)))
         else:
@@ -58,7 +65,7 @@ def cards(result: "Result") -> list[Card]:
             label = "Infections averted" if averted >= 0 else "Further infections"
             baseline = f"{share}the baseline's {people(before.infections)}"
             found.append(Card(label, people(abs(averted)), baseline))
-            note += f"; baseline {people(before.peak[1])}, {moment(study, before.peak[0])}"
+            note += f"; baseline {people(before.peak[1])} {_when(result, before)}"
         found.append(Card("Most infected at once", people(peak[1]), note))
     for name, doses in list(after.doses.items())[:_MOST_CONTROLS] if after else ():
         total = sum(before.initial.values())
@@ -138,7 +145,7 @@ def regions(result: "Result") -> Table | None:
         if "change" in columns:
             cells["change"] = _change(*(figures[f"{k}_infections"] for k in result._cases))
         rows.append([clipped(name, _LONGEST_NAME), *(cells[key] for key in columns)])
-    notes = []
+    notes = ["People are counted where they are at the time, which may not be where they began."]
     if len(ranked) > MOST_ROWS:
         notes.append(f"These are the {MOST_ROWS:,} worst hit of {len(ranked):,} regions.")
     if np.sum(list(ranked.values()), axis=0).max() > 1:

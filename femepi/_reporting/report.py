@@ -28,7 +28,7 @@ _EQUATION_BYTES = 1e6
 _MOST_CHARTS = 12
 _MOST_FLOWS = 200
 _PAGE = resources.files("femepi._reporting") / "page"
-_FOR_EVERYONE = ("State system", "Objective", "Constraints")
+_FOR_EVERYONE = ("State system", "Objective", "Constraints", "Parameters")
 
 
 def write_report(result: "Result", path: Path) -> None:

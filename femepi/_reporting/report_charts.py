@@ -25,9 +25,10 @@ def convergence_charts(result: "Result") -> list[Chart]:
         return []
     history = np.array(found.history, float)
     charts = [Chart("convergence-cost", "The cost at each iterate", partial(_cost, history))]
-    if (history[:, 2] > 0).any():
+    # The gap is relative to the gain so far, so it means nothing until there is one.
+    if len(gaps := history[(history[:, 2] > 0) & (history[:, 2] < 1e3)]) > 1:
         title = "The gain still to be had, as estimated"
-        charts.append(Chart("convergence-gap", title, partial(_gap, history)))
+        charts.append(Chart("convergence-gap", title, partial(_gap, gaps)))
     return charts
 
 
@@ -42,7 +43,7 @@ def _cost(history: np.ndarray, axes: Axes) -> None:
 
 
 def _gap(history: np.ndarray, axes: Axes) -> None:
-    gradients, _, gaps = history[history[:, 2] > 0].T
+    gradients, _, gaps = history.T
     axes.set_yscale("log")
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda value, _: f"{value:g}".replace("e-0", "e-"))

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femepi._base.arrays import Floats
-from femepi._reporting.findings import people, ranked_regions
-from femepi._results.drawing.style import clipped
-from femepi._results.quantities import watched
+from femepi._reporting.findings import ranked_regions
+from femepi._results.drawing.style import clipped, compact
+from femepi._results.quantities import time_unit, watched
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
@@ -32,7 +32,7 @@ def regional_charts(result: "Result") -> dict[str, list[Strip]]:
     totals = {key: (each.times, shown.by_zone(each)) for key, each in result._cases.items()}
     dosed = list(case.doses)[:_MOST_CONTROLS] if result.controlled else []
     middles, step = (case.times[1:] + case.times[:-1]) / 2, np.diff(case.times)
-    per = getattr(result.study, "time_unit", None) or ("day" if result.study.start else "unit time")
+    per = time_unit(result.study) or "unit time"
     charts = {}
     for name, zones in list(ranked_regions(result).items())[:MOST_REGIONS]:
         curves = {
@@ -55,4 +55,4 @@ def _strip(label: str, curves: dict[str, tuple[Floats, Floats]], end: float) -> 
         heights = 100 - 100 * np.interp(along * end, times, values) / max(top, 0.5)
         points = " ".join(f"{1000 * x:.0f},{y:.1f}" for x, y in zip(along, heights, strict=True))
         lines[key] = f"0,100 {points} 1000,100" if key == "doses" else points
-    return Strip(label, people(top), lines)
+    return Strip(label, compact(float(f"{top:.3g}")) if top >= 0.005 else "0", lines)

@@ -14,7 +14,14 @@ from femepi._results.drawing.curves import HEIGHT, WIDTH, charts
 from femepi._results.drawing.maps import MapPainter, Scale
 from femepi._results.drawing.sheet import Sheet
 from femepi._results.drawing.style import ACTION, FAINT, clipped, compact, save_figure, styled
-from femepi._results.quantities import CASE_TITLES, Action, moment, telling_frame, watched
+from femepi._results.quantities import (
+    CASE_TITLES,
+    Action,
+    moment,
+    still_rising,
+    telling_frame,
+    watched,
+)
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
@@ -138,6 +145,7 @@ def _headline(result: "Result") -> str:
             share = f" ({abs(averted) / before.infections:.0%})" if before.infections else ""
             parts.append(f"{rounded(abs(averted))} {change}{share}")
             parts.append(f"peak {rounded(before.peak[1])} → {rounded(after.peak[1])}")
+        parts[-1] += ", still rising" * still_rising(result._case)
     if after is not None:
         parts += [f"{rounded(n)} doses ({name})" for name, n in list(after.doses.items())[:3]]
     costs = [case.objective for case in result._cases.values()]

@@ -166,6 +166,11 @@ def telling_frame(result: "Result") -> int:
     return peak or len(times) // 2
 
 
+def still_rising(case: Simulation) -> bool:
+    """Whether the run ends before the true peak."""
+    return case.peak is not None and case.peak[0] == case.end
+
+
 def spread_frames(count: int, most: int) -> list[int]:
     """At most `most` of `count` frames, evenly from first to last."""
     return np.unique(np.linspace(0, count - 1, most).round()).astype(int).tolist()

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -25,7 +25,7 @@ def write_vtkhdf(
     mesh, fields = MeshArrays.of(domain, barred="/."), frame_fields(result, case, adjoint)
     times, nodes, cells = result._cases[case].frame_times, len(domain.points), len(domain.cells)
     first = np.zeros(len(times), np.int64)
-    content = {
+    content: dict[str, Any] = {
         "NumberOfPoints": [nodes],
         "NumberOfCells": [cells],
         "NumberOfConnectivityIds": [3 * cells],

@@ -59,7 +59,7 @@ def charts(result: "Result") -> list[Chart]:
         found.append(Chart("compartments", title, partial(_compartments, result)))
     if result.controlled is not None:
         found += _control_charts(result)
-    if (search := result._case.optimisation and result._case.optimisation.end_search) is not None:
+    if (optimisation := result._case.optimisation) and (search := optimisation.end_search):
         title = f"Best end time: {search.end:.4g} ({search.kind})"
         found.append(Chart("end-time", title, partial(_end_time, result, search)))
     return found
@@ -144,8 +144,8 @@ def _control_curve(result: "Result", name: str) -> tuple[Floats, Floats, Floats 
     schedule = case.plan.get(name)
     if schedule is not None and schedule.regions:
         return np.repeat(schedule.times, 2)[1:-1], np.repeat(schedule.values[:, 0], 2), None
-    mean, *band = Action(name, result.study).spread(case)
-    return case.frame_times, mean, None if np.allclose(*band, atol=0) else np.array(band)
+    mean, low, high = Action(name, result.study).spread(case)
+    return case.frame_times, mean, None if np.allclose(low, high, atol=0) else np.array([low, high])
 
 
 def _controls(result: "Result", curves: dict[str, Any], axes: Axes) -> None:
@@ -155,7 +155,9 @@ def _controls(result: "Result", curves: dict[str, Any], axes: Axes) -> None:
             axes.fill_between(times, *band, color=colour, alpha=0.18, lw=0)
         lines.append(_line(axes, times, values, c=colour, label=clipped(name, 10)))
     several = len(lines) > 1
-    _against_time(axes, result, "value" if several else lines[0].get_label(), lines * several)
+    _against_time(
+        axes, result, "value" if several else clipped(next(iter(curves)), 30), lines * several
+    )
 
 
 def _regional_chart(result: "Result", name: str) -> Chart:
@@ -194,4 +196,4 @@ def _end_time(result: "Result", search: EndSearch, axes: Axes) -> None:
     if others := [(end, value) for end, value, _ in search.stationary if end != search.end]:
         style: dict[str, Any] = {"mfc": "white", "c": FAINT, "label": "other stationary point"}
         marks += axes.plot(*np.transpose(others), "D", ms=5, **style)
-    finish(axes, f"end {time_label(result.study)}".replace("end days", "end, in days"), "J", marks)
+    finish(axes, f"end of the run: {time_label(result.study)}", "J", marks)
