@@ -10,6 +10,7 @@ from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
 from femepi._control.layout import Schedule
+from femepi._results.comparison import BudgetCurve, Comparison
 from femepi._results.simulation import Simulation, _named
 
 if TYPE_CHECKING:
@@ -25,11 +26,14 @@ class Result:
     """What `Study.run`, `optimize`, `simulate` and `baseline` return. Print it for the headlines.
 
     Its own methods speak of the controlled case, or of the baseline if there is no other.
+    `comparison` and `budget_curve` are there if the study's `Output` asks for them.
     """
 
     study: "Study"
     baseline: Simulation
     controlled: Simulation | None = None
+    comparison: Comparison | None = field(default=None, kw_only=True)
+    budget_curve: BudgetCurve | None = field(default=None, kw_only=True)
     _versions: dict[str, str] | None = field(default=None, kw_only=True)
     _adjoints: dict[str, dict[str, Floats]] = field(default_factory=dict, init=False)
 
@@ -65,6 +69,17 @@ class Result:
     ) -> "pd.DataFrame | pd.Series":
         """See `Simulation.totals`."""
         return self._case.totals(name, by=by)
+
+    def plan_table(self) -> "pd.DataFrame":
+        """The doses by region and period, as in `plan.csv`. `Study.simulate` takes it back."""
+        import pandas as pd
+
+        from femepi._study.plan_table import plan_rows
+
+        if self.controlled is None:
+            raise InputError("this result is only a baseline, so it has no plan.")
+        header, rows = plan_rows(self.study._problem, self.controlled)
+        return pd.DataFrame(rows, columns=header)
 
     def field(self, name: str, *, time: float | None = None) -> Floats:
         """See `Simulation.field`."""

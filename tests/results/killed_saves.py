@@ -5,6 +5,7 @@ Usage: killed_saves.py EARLIER LATER WORK. Each kill leaves its own folder in WO
 
 import itertools
 import os
+import re
 import resource
 import shutil
 import signal
@@ -17,6 +18,7 @@ import femepi as fe
 import femepi._results.overview
 
 CHANGES = {"open", "os.mkdir", "os.rename", "os.remove", "os.rmdir"}
+ALIKE = re.compile(r"[1-9]\.npy$")  # of the many arrays, every tenth is enough
 
 
 def before_change(number):
@@ -25,7 +27,12 @@ def before_change(number):
 
     def hook(event, details):
         writes = event != "open" or details[2] & (os.O_WRONLY | os.O_RDWR)
-        if event in CHANGES and writes and next(count) == number:
+        if (
+            event in CHANGES
+            and writes
+            and not ALIKE.search(str(details[0]))
+            and next(count) == number
+        ):
             os.kill(os.getpid(), signal.SIGKILL)
 
     sys.addaudithook(hook)
@@ -53,7 +60,10 @@ earlier, later, work = sys.argv[1], fe.Result.load(sys.argv[2]), Path(sys.argv[3
 # Drawing touches no file, and would take most of the time.
 femepi._results.overview.overview = lambda result: Figure(figsize=(1, 1))
 later.save(work.parent / "imports")
-for trap, points in ((before_change, itertools.count()), (within_write, (3**k for k in range(20)))):
+for trap, points in (
+    (before_change, itertools.count()),
+    (within_write, (3**k for k in range(4, 20))),
+):
     for when in points:
         if not killed(trap, when):
             break

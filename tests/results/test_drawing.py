@@ -43,7 +43,9 @@ def test_a_raster_is_empty_in_holes_and_between_islands():
     raster, shape = Raster(domain, 100), Borders(domain).shape()
     assert shape.symmetric_difference(land).area < 0.01 * land.area
     covered = np.isfinite(raster.image(domain.points[:, 0]))
-    np.testing.assert_array_equal(covered, shapely.contains_xy(shape, *centres(raster)))
+    # A centre exactly on the coast may go either way.
+    inland, near = (shapely.contains_xy(shape.buffer(d), *centres(raster)) for d in (-1e-9, 1e-9))
+    assert (inland <= covered).all() and (covered <= near).all()
 
 
 @given(st.lists(st.booleans(), min_size=32, max_size=32).filter(any))

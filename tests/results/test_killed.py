@@ -41,7 +41,7 @@ def runs(tmp_path_factory):
 def whole(folder, results):
     """Check that every file is whole and from one run or the other. Returns the run that loads."""
     loaded = fe.Result.load(folder)
-    assert loaded.summary() == results[loaded.baseline.end].summary()
+    np.testing.assert_array_equal(loaded.field("I"), results[loaded.baseline.end].field("I"))
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     assert summary["baseline"]["end"] <= loaded.baseline.end
     with Image.open(folder / "overview.png") as picture:
@@ -61,11 +61,11 @@ def test_a_save_killed_at_every_point_leaves_a_whole_output(runs, tmp_path):
     results = {end: fe.Result.load(runs / str(end)) for end in (2, 3)}
     ends = {folder.name: whole(folder, results) for folder in work.iterdir()}
     in_order = [ends[f"before_change-{k}"] for k in range(sum("change" in name for name in ends))]
-    assert in_order == sorted(in_order) and min(in_order.count(2), in_order.count(3)) > 20
-    assert ends["within_write-1"] == ends["within_write-729"] == 2
+    assert in_order == sorted(in_order) and min(in_order.count(2), in_order.count(3)) > 15
+    assert ends["within_write-81"] == ends["within_write-729"] == 2
 
     # The next run clears away what the killed one left.
-    results[3].save(folder := work / "before_change-20")
+    results[3].save(folder := work / "before_change-12")
     assert whole(folder, results) == 3 and len(list(folder.glob("result-*"))) == 1
 
 

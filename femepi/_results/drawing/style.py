@@ -85,4 +85,5 @@ def number_ticks(axis: Axis, most: int = 5) -> None:
 def clipped(text: str, most: int) -> str:
     """A user's text on one line of at most this many characters."""
     text = re.sub(r"[\s\x00-\x1f\ufffe\uffff]+", " ", text)
-    return text if len(text) <= most else text[: most - 1] + "…"
+    tail = most // 4  # long names often differ only at their ends
+    return text if len(text) <= most else f"{text[: most - tail - 1]}…{text[len(text) - tail :]}"
