@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,7 +17,8 @@ from femepi._results.drawing.sheet import Sheet
 from femepi._results.drawing.style import ACTION, COLOURS, INK, PEOPLE, styled
 from femepi._results.simulation import Simulation
 
-_STYLES = ((COLOURS[2], "--"), (COLOURS[0], "-"), (COLOURS[4], "-."), (COLOURS[1], ":"))
+_IDLE = ("no control", "none")  # drawn like the baseline of any other figure
+_STYLES = ((COLOURS[0], "-"), (COLOURS[4], "-."), (COLOURS[3], ":"), (COLOURS[1], "--"))
 _HEAD = 0.45  # inches above the panels, for the title
 _MAP = 2.0
 
@@ -43,7 +45,9 @@ def totals(cases: Mapping[str, Simulation], names: Sequence[str]) -> list[Panel]
 def curves(title: str, panels: Sequence[Panel], *, columns: int = 3) -> Figure:
     """Lines with the same label look the same in every panel."""
     labels = dict.fromkeys(label for panel in panels for label in panel.lines)
-    styles = {label: _STYLES[k % len(_STYLES)] for k, label in enumerate(labels)}
+    order = [label for label in labels if label not in _IDLE]
+    styles = {label: _STYLES[k % len(_STYLES)] for k, label in enumerate(order)}
+    styles |= dict.fromkeys(_IDLE, (COLOURS[2], "--"))
     columns = min(columns, len(panels))
     with styled():
         sheet = _sheet(title, columns * WIDTH, math.ceil(len(panels) / columns) * HEIGHT)
@@ -72,6 +76,7 @@ def maps(
             ]
             unit, colours = ("a day", ACTION) if name in case.plan else ("per km²", PEOPLE)
             scale = Scale.covering(alike, f"{name} {unit}", colours=colours)
+            scale = replace(scale, root=bool(np.mean(alike) < scale.high / 12))
             top = _HEAD + 0.25 + k * (tall + 0.4)
             for column, time in enumerate(times):
                 left = 0.15 + column * (_MAP + 0.15)
@@ -97,6 +102,7 @@ def _paint(panel: Panel, styles: Mapping[str, tuple[str, str]], axes: Axes) -> N
     ]
     for label, (x, y) in panel.marks.items():
         axes.plot(x, y, "o", c=INK, ms=4)
-        axes.annotate(label, (x, y), xytext=(3, 7), textcoords="offset points", size=8)
+        offset = (-8, -13 if label.startswith("minimum") else 7)
+        axes.annotate(label, (x, y), xytext=offset, textcoords="offset points", size=8)
     axes.margins(y=0.12 if panel.marks else 0.05)
-    finish(axes, panel.x, panel.y, lines)
+    finish(axes, panel.x, panel.y, lines if len(lines) > 1 else ())
