@@ -35,7 +35,7 @@ class Box:
     @classmethod
     def of(cls, objective: ReducedObjective) -> "Box":
         layout, curvature = objective._layout, objective._cost.curvature
-        metric = layout.measure(curvature)
+        metric = layout.measure({name: curvature(name) for name in layout.blocks})
         convex = metric > 0
         if not convex.all():
             # A control acts on people, so without a curvature of its own it is weighed by them.

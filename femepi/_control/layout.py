@@ -10,6 +10,7 @@ from femepi._base import memory
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError
 from femepi._control.spec import Control
+from femepi._geometry.sites import Sites
 from femepi._solver.space import Space
 from femepi._solver.system import Addressing
 
@@ -57,6 +58,12 @@ class Columns:
         regions = sorted(set(names) - {""}, key=lambda name: (order.get(name, len(order)), name))
         of_zone = np.array([regions.index(name) if name else -1 for name in names])
         return cls(of_zone[sites.zone], tuple(regions))
+
+    def of_zones(self, sites: Sites) -> Floats:
+        """For columns that are regions, the matrix that sums values by zone into them."""
+        matrix = np.zeros((sites.zones, len(self.regions) + 1))
+        matrix[sites.zone, self.of_site] = 1
+        return matrix[:, :-1]
 
     def total(self, values: Floats) -> Floats:
         """Sums over each column of values at the sites."""

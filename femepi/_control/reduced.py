@@ -1,6 +1,6 @@
 """The objective as a function of the plan alone, with its exact gradient."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,7 +24,7 @@ class Cost:
     final: int
     duration: float
     duration_slope: float
-    curvature: Mapping[str, Floats | float]  # of the running cost in each control, at the sites
+    curvature: Callable[[str], Floats | float]  # of the running cost in a control, at the sites
 
     def value(self, series: Series) -> float:
         running, final = series.integral[..., self.running], series.level[-1, :, self.final]

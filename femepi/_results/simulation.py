@@ -1,6 +1,7 @@
 """One simulated case: totals at every step, and fields at the frames."""
 
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
-from femepi._base.names import suggest
+from femepi._base.names import shown, suggest
 from femepi._control.end_time import EndSearch
 from femepi._control.layout import Schedule
 from femepi._control.optimum import Attained
@@ -29,16 +30,26 @@ class Output:
         frames: The most times at which fields are kept: by default 41, and fewer beyond 250,000
             nodes. Totals are kept at every step.
         adjoint: Whether the files for ParaView hold the adjoint fields too.
+        compare: Whether `Study.run` sets the plan beside no action and the proportional rules.
+        budgets: Budgets at which `Study.run` optimises again, or True for a default range.
     """
 
     frames: int | None = None
     adjoint: bool = False
+    compare: bool = False
+    budgets: Sequence[float] | bool = False
 
     def __post_init__(self) -> None:
         if self.frames is not None:
             checks.integer(self.frames, "frames", 2)
-        if not isinstance(self.adjoint, bool):
-            raise InputError(f"adjoint must be true or false, not {self.adjoint!r}.")
+        for key in ("adjoint", "compare"):
+            if not isinstance(getattr(self, key), bool):
+                raise InputError(f"{key} must be true or false, not {shown(getattr(self, key))}.")
+        if not isinstance(self.budgets, bool):
+            if not isinstance(self.budgets, list | tuple | np.ndarray):
+                raise InputError(f"budgets must be a list of numbers, not {shown(self.budgets)}.")
+            numbers = tuple(checks.number(budget, "each budget") for budget in self.budgets)
+            object.__setattr__(self, "budgets", numbers)
 
     def _frames_on(self, nodes: int) -> int:
         return self.frames or int(np.clip(1e7 // nodes + 1, 5, 41))
@@ -84,6 +95,7 @@ class Simulation:
         minimum: The least nodal value at any step.
         time_error: The estimated relative error from the time step; None if the step was given.
         fallback_steps: How many steps were repeated by the positive scheme.
+        constraints: The value that each of the study's constraints attains.
         plan: The `Schedule` of each control that was optimised or handed in.
         optimisation: How the plan was found, if it was optimised.
     """
@@ -94,6 +106,7 @@ class Simulation:
     minimum: float
     time_error: float | None
     fallback_steps: int
+    constraints: tuple[float, ...] = ()
     plan: dict[str, Schedule]
     optimisation: Optimisation | None = None
     _domain: Domain | None

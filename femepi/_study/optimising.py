@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from femepi._base import progress
+from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
 from femepi._control.end_time import EndSearch, search_end
+from femepi._control.feasibility import InfeasibleError
 from femepi._control.layout import Schedule
 from femepi._control.optimum import Optimum, minimise
 from femepi._control.reduced import ReducedObjective
@@ -19,6 +21,7 @@ from femepi._study.running import record
 from femepi._study.stepping import Grid, StepChooser
 
 _MOST_RETRIES = 6
+_OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
 
 
 def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
@@ -42,16 +45,19 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
                 if longest.error is None:
                     break
                 error = StepChooser(problem, grid.end).error_of(search.latest, grid.steps)
+                overshoot = (
+                    chooser.tolerance * _overshoot(problem, search.latest, grid) / _OVERSHOOT
+                )
             except StepError:
                 retries += 1
                 if longest.error is None or retries > _MOST_RETRIES:
                     raise
                 longest = replace(longest, steps=chooser.rounded(2 * longest.steps))
                 continue
-            if error <= chooser.tolerance:
+            if max(error, overshoot) <= chooser.tolerance:
                 grid = replace(grid, error=error)
                 break
-            longest = replace(longest, steps=chooser.more(longest.steps, error))
+            longest = replace(longest, steps=chooser.more(longest.steps, max(error, overshoot)))
 
     baseline = record(problem, problem.baseline, {}, replace(grid, error=longest.error), "baseline")
     controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
@@ -66,6 +72,15 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
     return Result(study, baseline, replace(controlled, optimisation=optimisation))
 
 
+def _overshoot(problem: Problem, plan: dict[str, Schedule], grid: Grid) -> float:
+    """The most by which a constraint is exceeded with half the step, relative to its bound."""
+    if not problem.constraints:
+        return 0.0
+    finer = problem.reduced(grid.end, 2 * grid.steps)
+    series = finer._engine.run(finer._layout.sample(plan))
+    return max(((c.attained(series) - c.max) / abs(c.max) if c.max else 0) for c in finer._limits)
+
+
 class _Search:
     """Minimisations that each start from the last plan found."""
 
@@ -74,6 +89,7 @@ class _Search:
     ) -> None:
         self.problem, self.latest, self._report = problem, start, report
         self.evaluations = 0
+        self._prices: tuple[Floats, ...] = ()
         self.history: list[tuple[int, float, float]] = []
 
     def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
@@ -85,14 +101,27 @@ class _Search:
         def steps(end: float) -> int:
             return max(8, math.ceil(longest.steps * end / longest.end - 1e-9))
 
+        failures: dict[float, InfeasibleError] = {}
+        found: dict[float, tuple[Grid, dict[str, Schedule], tuple[Floats, ...]]] = {}
+
         def trial(end: float, steps_of: float) -> tuple[float, float]:
             objective = self.problem.reduced(end, steps(steps_of))
-            optimum = self._solve(objective)
+            try:
+                optimum = self._solve(objective)
+            except InfeasibleError as error:
+                failures[end] = error
+                return math.inf, 0.0
+            found[end] = (Grid(end, steps(steps_of)), self.latest, self._prices)
             # At an optimum the plan's own response to the end does not change J, to first order.
             return optimum.value, objective._end_derivative(optimum.plan, optimum.cotangent)
 
         ends = search_end(trial, study._shortest, study._longest)
-        grid = Grid(ends.end, steps(ends.end))
+        if ends is None:
+            end = min(failures)
+            raise InfeasibleError(
+                f"no end time is feasible. With an end of {end:g}, {failures[end]}"
+            )
+        grid, self.latest, self._prices = found[ends.end]
         return grid, self._solve(self.problem.reduced(grid.end, grid.steps)), ends
 
     def _solve(self, objective: ReducedObjective) -> Optimum:
@@ -103,7 +132,8 @@ class _Search:
             self._report(value)
 
         start = objective._layout.sample(self.latest) if self.latest else None
-        optimum = minimise(objective, self.problem.study.solver, start, report)
+        optimum = minimise(objective, self.problem.study.solver, start, report, self._prices)
+        self._prices = optimum.prices
         self.history += [(before + count, value, gap) for count, value, gap in optimum.history]
         self.latest = objective.schedules(optimum.plan)
         return optimum

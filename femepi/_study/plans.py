@@ -1,23 +1,77 @@
-"""Plans that users hand in."""
+"""Simulating the plans that users hand in: results, schedules and tables."""
 
+import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from femepi._base.errors import InputError
 from femepi._base.names import shown
+from femepi._base.tables import Table
 from femepi._control.layout import Schedule
 from femepi._results.result import Result
 from femepi._results.simulation import Simulation
+from femepi._solver.system import StepError
+from femepi._study.delivery import Delivery
+from femepi._study.plan_table import is_table, read_orders
+from femepi._study.problem import Problem
+from femepi._study.running import _following, plan_chooser, run_plan
+from femepi._study.stepping import Grid
 
-if TYPE_CHECKING:
-    from femepi._study.study import Study
+
+def simulate(problem: Problem, plan: Any) -> Result:
+    return run_plan(problem, *resolved_plan(problem, plan))
 
 
-def schedules_of(study: "Study", plan: Any) -> dict[str, Schedule]:
+def resolved_plan(problem: Problem, plan: Any) -> tuple[dict[str, Schedule], Grid | None]:
+    """A schedule for each control and, for a table, the steps on which they give its doses."""
     if plan is None:
-        return {}
+        return {}, None
     if isinstance(plan, Result | Simulation):
-        return dict(plan.plan)
+        return dict(plan.plan), None
     if isinstance(plan, Mapping) and all(isinstance(v, Schedule) for v in plan.values()):
-        return dict(plan)
-    raise InputError(f"a plan must be a result or a Schedule for each control, not {shown(plan)}.")
+        return dict(plan), None
+    if is_table(plan):
+        return _delivered(problem, plan)
+    raise InputError(
+        f"a plan must be a result, a table of doses or a Schedule for each control, not "
+        f"{shown(plan)}."
+    )
+
+
+def _delivered(problem: Problem, source: Table | Any) -> tuple[dict[str, Schedule], Grid]:
+    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
+        source = Path(source) / "plan.csv"
+    orders, controls = read_orders(problem, source), problem.study.controls
+    schedules = {
+        name: Schedule(
+            times=own.times,
+            values=np.where(np.isnan(own.values), controls[name].min, own.values),
+            regions=own.regions,
+        )
+        for name, own in orders.items()
+    }
+    ceilings = {name: controls[name].max for name in orders}
+    following = _following(problem, schedules)
+    chooser = plan_chooser(following, schedules)
+    grid = chooser.choose(schedules)
+    # The rates depend a little on the steps, and the steps that are needed depend on the rates.
+    for retries in range(6, -1, -1):
+        delivery = Delivery(following, orders, ceilings, grid)
+        try:
+            schedules = delivery.schedules()
+        except StepError:
+            if grid.error is None or not retries:
+                raise
+            grid = Grid(grid.end, 2 * grid.steps, grid.error)
+            continue
+        if grid.error is None:
+            break
+        grid = Grid(grid.end, grid.steps, max(grid.error, chooser.error_of(schedules, grid.steps)))
+        if (grid.error or 0) <= chooser.tolerance or not retries:
+            break
+        grid = Grid(grid.end, chooser.more(grid.steps, grid.error or 0), 0.0)
+    delivery.report()
+    return schedules, grid

@@ -1,7 +1,7 @@
 """A study resolved on its mesh: every name checked, and the systems that the engine runs."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -148,7 +148,7 @@ class Problem:
             final=self.integrands[self.final],
             duration=float(self.scope.evaluate(self.duration, at_end)),
             duration_slope=float(self.scope.slope(self.duration, TIME.name, at_end)),
-            curvature={name: self._curvature(name, end / 2) for name in self.controls},
+            curvature=partial(self._curvature, time=end / 2),
         )
 
     def reduced(self, end: float, steps: int, *, controlled: bool = True) -> ReducedObjective:

@@ -4,11 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
+from femepi._base.tables import TABLE_OPTIONS
+from femepi._base.writing import as_cell
 from femepi._geometry.domain import Domain
 from femepi._geometry.people import density_of, is_count
 from femepi._solver.space import FORM_ORDER, Assembled, space_of
+from femepi._study.journeys import read_journeys
 from femepi._study.study import Study
 from femepi._study.tables import from_tables, to_tables
 
@@ -28,6 +32,8 @@ def to_resolved(study: Study) -> dict[str, Any]:
         for name, value in table.items():
             if is_count(value) and "people" not in value:
                 table[name] = density_of(domain, value, study.folder)
+    if "table" in tables.get("travel", {}):
+        tables["travel"] = _listed_journeys(study)
     meta, arrays = domain._to_arrays()
     operators = {name: _entries(domain, form) for name, form in forms.items()}
     return {"tables": tables, "domain": {"meta": meta, "arrays": arrays}, "operators": operators}
@@ -43,6 +49,18 @@ def from_resolved(content: Mapping[str, Any], folder: Path) -> Study:
             for name, (rows, columns, values) in content["operators"].items()
         }
     return from_tables(tables, folder, domain)
+
+
+def _listed_journeys(study: Study) -> dict[str, Any]:
+    assert study.travel is not None and study.domain is not None
+    regions, journeys = read_journeys(study.travel, list(study.domain.regions), study.folder)
+    origins, destinations = np.nonzero(~np.isnan(journeys))
+    table = {
+        "origin": [as_cell(regions[k]) for k in origins],
+        "destination": [as_cell(regions[k]) for k in destinations],
+        "journeys": journeys[origins, destinations].tolist(),
+    }
+    return {k: v for k, v in study.travel.items() if k not in TABLE_OPTIONS} | {"table": table}
 
 
 def _entries(domain: Domain, form: Any) -> list[Any]:

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError
+from femepi._base.errors import InputError, warn
 from femepi._base.names import suggest
-from femepi._control.layout import Schedule
+from femepi._control.feasibility import exceeds
+from femepi._control.layout import Layout, Schedule
 from femepi._control.spec import Control
 from femepi._results.result import Result
 from femepi._results.simulation import Simulation, frame_store
@@ -25,25 +27,34 @@ def run_baseline(problem: Problem) -> Result:
     return Result(problem.study, record(problem, problem.baseline, {}, grid, "baseline"))
 
 
-def run_plan(problem: Problem, schedules: Mapping[str, Schedule]) -> Result:
+def run_plan(
+    problem: Problem, schedules: Mapping[str, Schedule], grid: Grid | None = None
+) -> Result:
     """The baseline, beside the fixed controls and these schedules."""
     study = problem.study
     for name in schedules.keys() - study.controls.keys():
         raise InputError(f"the study has no control {name!r}. {suggest(name, study.controls)}")
     if not schedules and not problem.fixed:
         return run_baseline(problem)
-    end = study._longest
-    if study._free_end and schedules:
-        end = max(float(schedule.times[-1]) for schedule in schedules.values())
     problem = _following(problem, schedules)
     check_front(problem)
+    grid = grid or plan_chooser(problem, schedules).choose(schedules)
+    baseline = record(problem, problem.baseline, {}, grid, "baseline")
+    controlled = record(problem, problem.controlled, schedules, grid, "controlled")
+    limits = problem.limits.located(problem.integrands)
+    for limit, value in zip(limits, controlled.constraints, strict=True):
+        if exceeds(value, limit, 1e-3):
+            warn(f"this plan breaks {limit.label}: {value:,.7g} against a max of {limit.max:,.7g}.")
+    return Result(study, baseline, controlled)
+
+
+def plan_chooser(problem: Problem, schedules: Mapping[str, Schedule]) -> StepChooser:
+    """Its steps land on the schedules' times. With a free end, they stop where those do."""
+    end = problem.study._longest
+    if problem.study._free_end and schedules:
+        end = max(float(schedule.times[-1]) for schedule in schedules.values())
     marks = [time for schedule in schedules.values() for time in schedule.times if 0 < time < end]
-    grid = StepChooser(problem, end, marks).choose(schedules)
-    return Result(
-        study,
-        record(problem, problem.baseline, {}, grid, "baseline"),
-        record(problem, problem.controlled, schedules, grid, "controlled"),
-    )
+    return StepChooser(problem, end, marks)
 
 
 def _following(problem: Problem, schedules: Mapping[str, Schedule]) -> Problem:
@@ -107,7 +118,8 @@ def record(
         minimum=engine.minimum,
         time_error=grid.error,
         fallback_steps=len(engine.fallbacks),
-        plan=layout.schedules(plan) if schedules else {},
+        constraints=tuple(limit.attained(series) for limit in problem.limits.located(position)),
+        plan=_own_schedules(layout, plan, schedules),
         _domain=study.domain,
         _infected=problem.model._infected,
         _levels={name: series.level[..., k].copy() for k, name in enumerate(problem.compartments)},
@@ -116,6 +128,21 @@ def record(
         },
         _fields=fields,
     )
+
+
+def _own_schedules(
+    layout: Layout, plan: Floats, given: Mapping[str, Schedule]
+) -> dict[str, Schedule]:
+    """The plan on this mesh, in the periods in which it was given if the steps land on them."""
+    found = layout.schedules(plan) if given else {}
+    for name, schedule in given.items():
+        own, step = found[name], layout.times[1]
+        times = np.union1d(schedule.times[schedule.times < own.times[-1] - step / 2], own.times[-1])
+        rows = np.searchsorted(own.times, times - 1e-6 * step).clip(0, len(own.values))
+        aligned = rows[0] == 0 and np.allclose(own.times[rows], times, rtol=0, atol=1e-6 * step)
+        if aligned and len(rows) < len(own.times) and np.diff(rows).all():
+            found[name] = replace(own, times=own.times[rows], values=own.values[rows[:-1]])
+    return found
 
 
 def adjoint_fields(problem: Problem, case: Simulation, *, controlled: bool) -> dict[str, Floats]:

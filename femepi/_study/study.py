@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -17,16 +17,20 @@ from femepi._control.spec import Constraint, Control, Objective
 from femepi._geometry.domain import Domain
 from femepi._model.flows import check_name
 from femepi._model.model import Model
+from femepi._results.comparison import BudgetCurve, Comparison
 from femepi._results.result import Result
 from femepi._results.simulation import Output
 from femepi._solver.schemes import SCHEMES
+from femepi._study import alternatives, plans
 from femepi._study.optimising import optimise
 from femepi._study.problem import Problem
-from femepi._study.running import run_baseline, run_plan
+from femepi._study.running import run_baseline
 from femepi._study.stepping import StepChooser
 
 if TYPE_CHECKING:
     from femepi._study.equations import Equations
+    from femepi._study.fitting import Fit
+    from femepi._study.reproduction import ReproductionNumber
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +48,7 @@ class Study:
         tolerance: The relative time error allowed: 1e-3 on a mesh, 1e-5 well mixed.
         scheme: `"imex2"`, of second order, or `"euler"`.
         start: The date of time 0, so that other times can be dates.
+        time_unit: The name of the unit of time, such as `"day"`, for labels only.
         controls: A `Control` for each name.
         objective: The cost to minimise.
         constraints: Limits on totals and peaks.
@@ -64,6 +69,7 @@ class Study:
     tolerance: float | None = None
     scheme: str = "imex2"
     start: Any = None
+    time_unit: str | None = None
     controls: Mapping[str, Control] = field(default_factory=dict)
     objective: Objective = field(default_factory=Objective)
     constraints: Sequence[Constraint] = ()
@@ -91,6 +97,8 @@ class Study:
                 checks.positive(getattr(self, key), f"time.{key}")
         checks.choice(self.scheme, "time.scheme", SCHEMES)
         checks.text(self.title, "title")
+        if self.time_unit is not None:
+            checks.text(self.time_unit, "time.unit")
         for key, kind in (("objective", Objective), ("solver", Solver), ("output", Output)):
             put(key, checks.built(kind, getattr(self, key), key))
         controls = checks.table(self.controls, "controls")
@@ -130,8 +138,11 @@ class Study:
         return changed(self, settings)
 
     def run(self) -> Result:
-        """Optimise if there is something to optimise, and otherwise simulate."""
-        return self.optimize() if self._problem.controls or self._free_end else self.simulate()
+        """Optimise if there is anything to optimise, or else simulate; then follow `output`."""
+        if self.output.compare:
+            alternatives.dosing(self._problem)
+        planned = self._problem.controls or self._free_end
+        return alternatives.with_alternatives(self.optimize() if planned else self.simulate())
 
     def baseline(self) -> Result:
         """Simulate with every control at its minimum. A free end is taken at its latest."""
@@ -140,13 +151,34 @@ class Study:
     def simulate(self, plan: Any = None) -> Result:
         """The baseline, beside the fixed controls and `plan`, if there are any.
 
-        `plan` is an earlier result, from any mesh, or a `Schedule` for each control.
+        `plan` is an earlier result from any mesh, a `Schedule` for each control, or a table of
+        doses like `plan.csv`, as a path or a data frame.
         """
-        return run_plan(self._problem, self._schedules(plan))
+        return plans.simulate(self._problem, plan)
 
     def optimize(self, *, start: Any = None) -> Result:
         """The baseline and the best plan, searched from the plan `start` if one is given."""
-        return optimise(self._problem, self._schedules(start))
+        return optimise(self._problem, plans.resolved_plan(self._problem, start)[0])
+
+    def compare(self, plan: Any = None) -> Comparison:
+        """A plan beside no action, and beside its doses shared by population and by incidence.
+
+        `plan` is anything that `simulate` takes. By default it is the optimal one.
+        """
+        alternatives.dosing(self._problem)
+        if not (isinstance(plan, Result) and plan.study in (self, self._problem.study)):
+            plan = self.optimize() if plan is None else self.simulate(plan)
+        return alternatives.compare(plan)
+
+    def budget_curve(
+        self, budgets: Iterable[float] | None = None, *, constraint: int | None = None
+    ) -> BudgetCurve:
+        """The optimum for each budget: by default, from none to twice the study's own.
+
+        The budget is the `max` of the `constraint` with this number, counting from 1. By default
+        it is the first `total` that holds a control or, if there is none, the doses.
+        """
+        return alternatives.budget_curve(self, budgets, constraint)
 
     def reduced_objective(self) -> ReducedObjective:
         """J and its exact gradient as functions of one vector, for checks or another optimiser."""
@@ -159,17 +191,19 @@ class Study:
 
         return equations_of(self._problem)
 
-    def r0(self) -> Any:
+    def r0(self) -> "ReproductionNumber":
         """The basic reproduction number with every control at its minimum, and its map."""
         from femepi._study.reproduction import reproduction_number
 
         return reproduction_number(self._problem)
 
-    def fit(self, *, bootstrap: int = 0, seed: int = 0, executor: Any = None) -> Any:
+    def fit(
+        self, *, bootstrap: int = 0, seed: int = 0, workers: int | None = None, executor: Any = None
+    ) -> "Fit":
         """Estimate the unknowns of `fitting`, with intervals from `bootstrap` refits."""
         from femepi._study.fitting import fit_study
 
-        return fit_study(self, bootstrap=bootstrap, seed=seed, executor=executor)
+        return fit_study(self, bootstrap=bootstrap, seed=seed, workers=workers, executor=executor)
 
     def __repr__(self) -> str:
         names = ", ".join(self.model.compartments)
@@ -196,11 +230,6 @@ class Study:
         if self.end is None:
             raise InputError("the study has no end time. Give time.end, as in end = 100.")
         return self.end["max"] if self._free_end else self.end
-
-    def _schedules(self, plan: Any) -> dict[str, Any]:
-        from femepi._study.plans import schedules_of
-
-        return schedules_of(self, plan)
 
     def _timed(self, name: str) -> Control:
         """The control with its start and stop as times."""

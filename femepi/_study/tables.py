@@ -17,7 +17,9 @@ from femepi._model.parse import NAME
 from femepi._results.simulation import Output
 from femepi._study.study import Study
 
-_TIME = ("end", "step", "tolerance", "scheme", "start")
+_TIME = {key: key for key in ("end", "step", "tolerance", "scheme", "start")} | {
+    "unit": "time_unit"
+}
 _MODEL = ("compartments", "flows", "infected", "movement", "controls")
 # The key in the file, and the argument of Study that takes its value as it is.
 _DIRECT = {
@@ -33,7 +35,7 @@ def from_tables(tables: Mapping[str, Any], folder: Path, domain: Domain | None =
     tables = checks.table(tables, "the study", _TABLES)
     study = Study(
         _model(tables),
-        **checks.table(tables.get("time", {}), "time", _TIME),
+        **{_TIME[k]: v for k, v in checks.table(tables.get("time", {}), "time", _TIME).items()},
         **{argument: tables[key] for key, argument in _DIRECT.items() if key in tables},
         folder=folder,
     )
@@ -59,7 +61,7 @@ def to_tables(study: Study) -> dict[str, Any]:
         "model": {key: getattr(model, key) for key in _MODEL},
         "parameters": model.parameters,
         "diffusion": model.diffusion,
-        "time": {key: getattr(study, key) for key in _TIME},
+        "time": {key: getattr(study, argument) for key, argument in _TIME.items()},
         **{key: getattr(study, argument) for key, argument in _DIRECT.items()},
     }
     return _plain(tables)

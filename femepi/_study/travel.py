@@ -52,9 +52,7 @@ class Travel:
         def widened(matrix: Any) -> sparse.csr_array:
             return sparse.csr_array(sparse.kron(sparse.csr_array(matrix), chosen, format="csr"))
 
-        if "mix" not in Coupling.__dataclass_fields__:
-            return Coupling(*map(widened, (local, spread @ rates.T, gather)))
-        return Coupling(*map(widened, (local, spread, gather)), mix=widened(rates.T))
+        return Coupling(*map(widened, (local, spread, gather, rates.T)))
 
 
 def travel_of(

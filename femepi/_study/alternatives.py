@@ -1,0 +1,154 @@
+"""A plan beside its alternatives: no action, proportional rules, and other budgets."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femepi._base import checks, progress
+from femepi._base.errors import InputError, warn
+from femepi._base.names import shown
+from femepi._control.feasibility import InfeasibleError
+from femepi._control.layout import Schedule
+from femepi._control.rules import Rule
+from femepi._control.spec import Constraint
+from femepi._results.comparison import BudgetCurve, Comparison, Outcome
+from femepi._results.result import Result
+from femepi._results.simulation import Output, Simulation
+from femepi._study.plan_table import by_region
+from femepi._study.problem import Problem
+from femepi._study.running import record
+from femepi._study.stepping import Grid
+
+if TYPE_CHECKING:
+    from femepi._study.study import Study
+
+_MULTIPLES = (0, 0.25, 0.5, 1, 1.5, 2)  # of the study's own budget
+
+
+def with_alternatives(result: Result) -> Result:
+    """The result with what its study's `output` asks for."""
+    study, output = result.study, result.study.output
+    if output.compare and result.controlled is not None:
+        result = replace(result, comparison=compare(result))
+    if output.budgets:
+        budgets = None if output.budgets is True else output.budgets
+        result = replace(result, budget_curve=budget_curve(study, budgets, None, result))
+    return result
+
+
+def dosing(problem: Problem) -> list[str]:
+    """The controls that a rule can set."""
+    if names := [name for name in problem.controls if problem.doses[name] != 0]:
+        return names
+    raise InputError(
+        "there are no doses to share out. Declare a control with max that moves people, as u does "
+        "in S -> R: u*S."
+    )
+
+
+def compare(result: Result) -> Comparison:
+    case, study = result.controlled, result.study
+    if case is None:
+        raise InputError("this result is only a baseline. Give one that has a plan.")
+    names = dosing(study._problem)
+    problem = _under_rules(study._problem, case, names)
+    grid = Grid(case.end, len(case.times) - 1)
+    engine, layout = problem.engine(problem.controlled, grid.end, grid.steps)
+    limits = problem.limits.located(problem.integrands)
+    shares = {"by population": list(range(len(problem.compartments)))}
+    if problem.model._infected:
+        shares["by incidence"] = [problem.integrands[problem.infections]]
+    cases = {"no action": result.baseline}
+    for label, integrands in shares.items():
+        plan = layout.sample({k: v for k, v in case.plan.items() if k not in names})
+        with progress.task(f"allocating {label}", len(names)) as advance:
+            for name in names:
+                own = [limit for limit in limits if name in limit.controls]
+                doses = problem.integrands[problem.doses[name]]
+                plan = Rule(layout, name, doses, integrands, own).applied(engine, plan)
+                advance(1)
+        cases[label] = record(problem, problem.controlled, layout.schedules(plan), grid, label)
+    cases["optimal plan" if case.optimisation else "plan"] = case
+    count = len(study.constraints)
+    return Comparison(
+        outcomes=tuple(Outcome._of(label, own, count) for label, own in cases.items()),
+        constraints=tuple(constraint._text for constraint in study.constraints),
+    )
+
+
+def _under_rules(problem: Problem, case: Simulation, names: list[str]) -> Problem:
+    """The problem by region, held to the plan's doses and, without a capacity, to its pace."""
+    study, declared = problem.study, problem.limits.located(problem.integrands)
+    controls, constraints = dict(study.controls), list(study.constraints)
+    for name, control in problem.controls.items():
+        if name not in names:
+            varies = case.plan[name].varies if name in case.plan else control.varies
+            controls[name] = replace(control, varies=varies, period=None, start=None, stop=None)
+            continue
+        if control.varies == "space-time":
+            single = len(by_region(problem, control).regions) == 1
+            controls[name] = replace(control, varies="time" if single else "region")
+        doses: Any = problem.doses[name]
+        constraints.append(Constraint(total=doses, max=case.doses[name]))
+        if not any(limit.peak and name in limit.controls for limit in declared):
+            pace = case._counts[f"doses {name}"].sum(axis=1).max() / case.times[1]
+            constraints.append(Constraint(peak=doses, max=pace))
+    return Problem(
+        study.replace(controls=controls, constraints=constraints, output=Output(frames=2))
+    )
+
+
+def budget_curve(
+    study: "Study", budgets: Iterable[float] | None, number: int | None, known: Result | None = None
+) -> BudgetCurve:
+    """The optimum for each `max` of one constraint. `known` is the study's own result."""
+    constraints, position = _with_budget(study, number)
+    own = constraints[position].max if position < len(study.constraints) else None
+    if known is not None and known._case.optimisation is None:
+        known = None
+    if budgets is None:
+        usual = own or sum((known or study.optimize())._case.doses.values())
+        budgets = [multiple * usual for multiple in _MULTIPLES]
+    if isinstance(budgets, str | Mapping) or not np.iterable(budgets):
+        raise InputError(f"budgets must be a list of numbers, not {shown(budgets)}.")
+    wanted = sorted({checks.number(budget, "each budget") for budget in budgets})
+    points, before = [], None
+    start: Mapping[str, Schedule] | None = None
+    for budget in wanted:
+        constraints[position] = replace(constraints[position], max=budget)
+        changed = study.replace(constraints=list(constraints), output=Output(frames=2))
+        try:
+            found = known if known and budget == own else changed.optimize(start=start)
+        except InfeasibleError as error:
+            warn(f"a budget of {budget:,.7g} is left out, as {error}")
+            continue
+        case, start, before = found._case, found.plan if budget else None, found.baseline
+        assert case.optimisation is not None
+        price = case.optimisation.constraints[position].price
+        points.append((budget, price, Outcome._of(f"{budget:,.10g}", case, len(study.constraints))))
+    if before is None:
+        raise InfeasibleError("none of the budgets is feasible. Give larger ones.")
+    used, prices, outcomes = zip(*points, strict=True)
+    return BudgetCurve(
+        constraint=constraints[position]._text,
+        budgets=used,
+        prices=prices,
+        outcomes=outcomes,
+        baseline=Outcome._of("no action", before, len(study.constraints)),
+    )
+
+
+def _with_budget(study: "Study", number: int | None) -> tuple[list[Constraint], int]:
+    """The constraints, and the position of the budget among them; one is added if there is none."""
+    constraints, problem = list(study.constraints), study._problem
+    if number is not None:
+        if checks.integer(number, "constraint") > len(constraints):
+            raise InputError(f"there is no constraint {number}: the study has {len(constraints)}.")
+        return constraints, number - 1
+    for position, limit in enumerate(problem.limits.located(problem.integrands)):
+        if not limit.peak and limit.controls:
+            return constraints, position
+    doses: Any = sum(problem.doses[name] for name in dosing(problem))
+    return [*constraints, Constraint(total=doses, max=0)], len(constraints)
