@@ -17,7 +17,8 @@ _MOST_ROUNDS = 30
 class Forward(Protocol):
     """Predictions of the data as a function of the unknowns."""
 
-    tolerance: float
+    @property
+    def tolerance(self) -> float: ...
 
     def predict(self, point: Floats, steps: int) -> Floats: ...
 
@@ -80,6 +81,7 @@ def estimate(
                 damping=1e-6 if near else 1e-3,
             )
 
+    retries = 2
     for _ in range(_MOST_ROUNDS):
         found = descend()
         point, iterations, near = found.point, iterations + found.iterations, True
@@ -92,8 +94,11 @@ def estimate(
             steps = finer
         elif found.converged and np.isfinite(value):
             return Estimate(point, mean, value, loss, steps, iterations)
-        else:
+        elif (retries := retries - 1) < 0:
             break
+        else:
+            # Trials that are unstable on these steps can wall the search in.
+            steps = forward.enough_steps(point, 2 * steps, slack)
     raise SolverError(
         f"the fit did not converge in {iterations} iterations (its loss is {value:.6g}). "
         "Give better starting values or narrower bounds, estimate fewer unknowns, or raise "

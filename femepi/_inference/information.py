@@ -59,7 +59,7 @@ def information(
     if isinstance(found.loss, Squares):
         error, quantile = error * np.sqrt(count / freedom), float(special.stdtrit(freedom, 0.975))
     # The sandwich form stays right when the weights are not the inverse variances.
-    root = np.linalg.qr(error[:, None] * left[:, kept], mode="r").T if kept.any() else np.eye(0)
+    root = np.linalg.qr(error[:, None] * left[:, kept]).R.T
     spread = (right[kept].T / values[kept]) @ root
     null = right[~kept].T
     loose = np.linalg.norm(null, axis=1) > 1e-4

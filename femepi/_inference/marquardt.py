@@ -26,7 +26,7 @@ class Box:
     size: Floats
 
     def span(self, point: Floats) -> Floats:
-        """Each unknown's range: the distance between its bounds, or ten sizes if one is infinite."""
+        """Each unknown's range: from bound to bound, or ten sizes if one is infinite."""
         width = self.upper - self.lower
         return np.where(np.isfinite(width), width, 10 * np.maximum(self.size, np.abs(point)))
 

@@ -65,40 +65,40 @@ class Sampler:
         self, data: Data, places: Sequence[tuple[int, Bools]], end: float, steps: int, width: int
     ) -> None:
         self.offsets = data.spread([one.offset for one in data.series])
-        levels, counts = [], []
-        for one, (integrand, zones) in zip(data.series, places, strict=True):
-            chosen = sparse.csr_array(np.outer(zones, np.arange(width) == integrand).reshape(1, -1))
-            weights = interpolation(one.times / end * steps, steps)
-            if one.since is not None:
-                weights = weights - interpolation(one.since / end * steps, steps)
-            block = sparse.kron(weights, chosen, format="csr")
-            empty = sparse.csr_array(block.shape)
-            levels.append(block if one.since is None else empty)
-            counts.append(empty if one.since is None else block)
-        self._levels = sparse.vstack(levels, format="csr")
-        # The running total is zero at step 0, and the run has no row for it.
-        self._counts = sparse.vstack(counts, format="csr")[:, chosen.shape[1] :]
+        self._places = np.array(
+            [np.outer(zones, np.arange(width) == integrand) for integrand, zones in places], float
+        ).reshape(len(places), -1)
+        counted = data.spread([one.since is not None for one in data.series]).astype(bool)
+        since = np.concatenate([0 * s.times if s.since is None else s.since for s in data.series])
+        columns, weights = interpolation(np.stack([data.times, since]) * (steps / end), steps)
+        weights[1] *= -1.0 * counted[:, None]
+        # The columns are those of `_stacked`: levels and then running totals, by step and series.
+        series = data.spread(range(len(places)))[:, None]
+        columns = (columns + (steps + 1) * counted[:, None]) * len(places) + series
+        starts = np.arange(len(counted) + 1) * 2 * columns.shape[-1]
+        entries = (np.hstack([*weights]).ravel(), np.hstack([*columns]).ravel(), starts)
+        self._matrix = sparse.csr_array(entries, (len(counted), 2 * (steps + 1) * len(places)))
+        self._matrix.eliminate_zeros()
+        self._stacked = np.zeros((2, steps + 1, len(places)))
+        self._counts = bool(counted.any())
 
     def __call__(self, series: Series) -> Floats:
         """The predictions less their offsets, which is linear and so serves derivatives too."""
-        found = self._levels @ series.level.ravel()
-        if self._counts.nnz:
-            found += self._counts @ series.integral.cumsum(axis=0).ravel()
-        return found
+        levels, totals = self._stacked
+        levels[:] = series.level.reshape(len(levels), -1) @ self._places.T
+        if self._counts:
+            totals[1:] = (series.integral.reshape(len(totals) - 1, -1) @ self._places.T).cumsum(0)
+        return self._matrix @ self._stacked.ravel()
 
 
-def interpolation(positions: Floats, steps: int) -> sparse.csr_array:
-    """Lagrange's weights on the steps 0 to `steps`, for positions counted in steps."""
+def interpolation(positions: Floats, steps: int) -> tuple[Ints, Floats]:
+    """The steps around each position, which is counted in steps, and their Lagrange weights."""
     nearest = np.round(positions)
     positions = np.where(np.abs(positions - nearest) < 1e-9, nearest, positions)
     count = min(_STENCIL, steps + 1)
-    first: Ints = np.clip(np.floor(positions).astype(int) - (count - 1) // 2, 0, steps + 1 - count)
-    weights = np.ones((len(positions), count))
+    first = np.clip(np.floor(positions).astype(int) - (count - 1) // 2, 0, steps + 1 - count)
+    weights = np.ones((*positions.shape, count))
     for j in range(count):
         for k in set(range(count)) - {j}:
-            weights[:, j] *= (positions - first - k) / (j - k)
-    columns = (first[:, None] + np.arange(count)).ravel()
-    starts = count * np.arange(len(positions) + 1)
-    matrix = sparse.csr_array((weights.ravel(), columns, starts), (len(positions), steps + 1))
-    matrix.eliminate_zeros()
-    return matrix
+            weights[..., j] *= (positions - first - k) / (j - k)
+    return first[..., None] + np.arange(count), weights

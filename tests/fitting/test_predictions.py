@@ -82,7 +82,8 @@ def test_irregular_times_are_predicted_within_the_tolerance(observed, exact):
 
 def test_interpolation_errs_far_less_than_the_steps():
     grid = np.linspace(0, 60, 121)
-    interpolated = interpolation(TIMES * 2, 120) @ sir(grid)[1]
+    steps, weights = interpolation(TIMES * 2, 120)
+    interpolated = (weights * sir(grid)[1][steps]).sum(axis=1)
     predictor, _ = predictor_of(sir_study({"t": grid, "ill": grid}))
     stepped = predictor.predict(np.array([0.4, 0.15]), 120)
     assert np.abs(interpolated - sir(TIMES)[1]).max() < 0.01 * np.abs(stepped - sir(grid)[1]).max()

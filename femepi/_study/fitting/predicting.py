@@ -15,18 +15,18 @@ from femepi._base.errors import InputError, SolverError
 from femepi._control.layout import zones_in
 from femepi._control.spec import Objective
 from femepi._inference.observations import Data, Sampler
-from femepi._model.functions import Pick
+from femepi._model.functions import AtMost, Below, Pick
 from femepi._model.parse import names_in
 from femepi._solver.engine import Engine
 from femepi._solver.system import Direction, StepError, System
 from femepi._study.fitting.unknowns import Unknown, parameterised
 from femepi._study.problem import Problem
-from femepi._study.stepping import StepChooser
+from femepi._study.stepping import MAX_STEPS, StepChooser
 
 if TYPE_CHECKING:
     from femepi._study.study import Study
 
-_FEWEST_STEPS = 32
+_ORDERS = {1: 1.0, 2: 2.7}  # as seen: the second-order scheme takes reactions to third order
 _MOST_GROWTH = 1024  # a solution that still fails at this many times the steps has blown up
 
 
@@ -83,21 +83,21 @@ class Predictor:
         chooser = self._chooser
         if self._study.step is not None:
             return chooser.choose().steps
-        steps = first = steps or chooser.rounded(_FEWEST_STEPS)
+        # On one node a step costs far less than setting up another grid.
+        fewest = 200 if self._study.domain is None else 40
+        steps = first = steps or self._rounded(fewest)
         while True:
             try:
                 error = self.time_error(point, steps)
             except StepError:
                 if steps >= _MOST_GROWTH * first:
                     raise
-                steps = chooser.rounded(2 * steps)
+                steps = self._rounded(2 * steps)
                 continue
             if error <= slack * chooser.tolerance:
                 return steps
-            try:
-                steps = chooser.more(steps, error / slack)
-            except InputError as refusal:
-                raise SolverError(str(refusal)) from None
+            excess = error / (slack * chooser.tolerance)
+            steps = self._rounded(steps * min(16, 1.2 * excess ** (1 / _ORDERS[chooser.order])))
 
     def time_error(self, point: Floats, steps: int) -> float:
         """The largest error of a prediction, with interpolation, against its observation's peak."""
@@ -108,6 +108,21 @@ class Predictor:
         floors = [0.01 * np.max(peaks, where=sources == name, initial=0) for name in sources]
         sizes = self.data.spread(np.maximum(peaks, floors).tolist()) + 1e-300
         return float(np.max(np.abs(fine - coarse) / sizes)) / (1 - 2.0**-self._chooser.order)
+
+    def _rounded(self, steps: float) -> int:
+        """Only a rate that can jump in time needs steps that land on days and controls' dates."""
+        if steps > MAX_STEPS / 4:
+            raise SolverError(
+                "the predictions do not settle as the step shrinks. Look for a rate that is far "
+                "too fast, or a jump between steps; or else set time.step."
+            )
+        return self._chooser.rounded(steps) if self._jumps else math.ceil(steps)
+
+    @cached_property
+    def _jumps(self) -> bool:
+        scope = self.problem.scope
+        values = [*scope.definitions.values(), *self._observed.values()]
+        return "t" in scope.reach(test for v in values for test in v.atoms(Below, AtMost))
 
     @cached_property
     def _chooser(self) -> StepChooser:

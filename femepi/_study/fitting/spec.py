@@ -66,7 +66,7 @@ def read_spec(table: Any, model: Model) -> Spec:
         if not checks.table(table.get(key, {}), f"fit.{key}"):
             raise InputError(f"fit.{key} is missing. Add it, as in {key} = {{ {example} }}.")
     shared = {key: table[key] for key in _SOURCE if key in table}
-    observations = tuple(_observation(*item, shared, model) for item in table["observe"].items())
+    observations = tuple(_observation(k, v, shared, model) for k, v in table["observe"].items())
     weighted = any(one.sd is not None for one in observations)
     loss = checks.choice(table.get("loss", LOSSES[weighted]), "fit.loss", LOSSES)
     if weighted and loss != "weighted":

@@ -82,7 +82,8 @@ def parameterised(study: "Study", unknowns: Sequence[Unknown]) -> tuple["Study",
     tables = _tables(study)
     taken = {*tables["parameters"], *study.model.compartments, *study.controls}
     spare = (fresh for fresh in map("unknown_{}".format, count(1)) if fresh not in taken)
-    names, crowds = [], {}
+    names = []
+    crowds: dict[Address, list[tuple[Unknown, str]]] = {}
     for unknown in unknowns:
         address = unknown.address
         plain = address[0] == "parameters" and len(address) == 2
@@ -183,7 +184,8 @@ def _addresses(parts: Address, options: Mapping[str, Any], study: "Study") -> li
     if name not in known:
         kind = "parameter" if table == "parameters" else "compartment"
         raise InputError(f"there is no {kind} {shown(name)}. {suggest(name, known)}")
-    held, stem = _tables(study)[table].get(name, 0), (table, name)
+    held = _tables(study)[table].get(name, 0)
+    stem: Address = (table, name)
     if isinstance(held, Mapping) and "people" in held:
         stem, held, rest = (table, name, "people"), held["people"], rest[rest[:1] == ["people"] :]
         if (rest or "by" in options) and not isinstance(held, Mapping):
