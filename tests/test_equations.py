@@ -18,6 +18,7 @@ from femepi._study.symbolic.markup import typeset
 from femepi._study.symbolic.notation import Notation, Role
 
 DIVERGENCE = re.compile(r"div\((.*?)\*grad\((.*?)\)\)|laplacian\((\w+)\)")
+JOURNEYS = 5
 
 
 class Reader:
@@ -39,7 +40,12 @@ class Reader:
             )
             return f"term{len(known) - 1}"
 
+        def travel(found):
+            known[f"term{len(known)}"] = self.travel(self.named(found[2], frame), bool(found[1]))
+            return f"term{len(known) - 1}"
+
         known = {}
+        text = re.sub(r"(transposed\()?M\)?\((\w+)\)", travel, text)
         expression = parse(DIVERGENCE.sub(divergence, text), "equation")
         known |= {name: self.named(name, frame) for name in names_in(expression) - set(known)}
         return Scope({}, known).evaluate(expression)
@@ -65,6 +71,17 @@ class Reader:
         form = skfem.BilinearForm(lambda u, v, w: w.c * dot(grad(u), grad(v)))
         stiffness = form.assemble(basis, c=basis.interpolate(coefficient + 0 * field))
         return -stiffness @ field / self.domain.sites.mass
+
+    def travel(self, field, adjoint):
+        """The printed sums for two regions, with JOURNEYS each way."""
+        sites, rho = self.domain.sites, self.named("rho", 0)[self.domain.sites.node]
+        f, inside = field[sites.node], [zones[sites.zone] for zones in sites.membership.values()]
+        term = 0
+        for a, b in (inside, inside[::-1]):
+            people_a, people_b = sites.weight @ (a * rho), sites.weight @ (b * rho)
+            arriving = sites.weight @ (b * rho * f) if adjoint else rho * (sites.weight @ (b * f))
+            term = term + a * JOURNEYS / people_a * (arriving / people_b - f)
+        return sites.to_nodes(term)
 
     def mismatch(self, left, frames, frame):
         """The relative distance between the right side of `left` and the frames' slope."""
@@ -135,6 +152,27 @@ def test_movement_and_its_adjoint_are_the_engines(movement):
         wrong = reader.sides["-dp_S/dt"].replace("grad(p_S))/rho", "grad(p_S/rho))")
         reader.sides["-dp_S/dt"] = wrong
         assert reader.worst_mismatch(50) > 0.05
+
+
+def test_travel_and_its_adjoint_are_the_engines(tmp_path):
+    (tmp_path / "journeys.csv").write_text(f"from,to,people\nwest,east,{JOURNEYS}\n")
+    halves = {"west": {"box": [0, 0, 0.5, 1]}, "east": {"box": [0.5, 0, 1, 1]}}
+    domain = fe.Domain.rectangle(1, 1, size=0.025, regions=halves)
+    study = study_of(domain, travel={"table": "journeys.csv"}, folder=tmp_path)
+    assert "transposed(M)(p_S)" in texts(study, "Adjoint system")[0]
+    assert Reader(study.baseline()).worst_mismatch(50) < 5e-3
+
+
+def test_a_budget_enters_the_adjoint_and_the_control_at_its_shadow_price():
+    study = study_of(constraints=[fe.Constraint(total="u*S", max=15)], solver=fe.Solver())
+    reader = Reader(study.optimize())
+    price = reader.named("mu_1", 0)
+    assert price > 0.05
+    # The Lagrangian's adjoint is that of the same study with each dose charged at the price.
+    reader.result = study_of(running=f"force*S + 20*u**2 + {price}*u*S").optimize()
+    assert 0 < reader.named("u", 60).item() < 0.3
+    assert reader.value(reader.sides["u"], 60) == pytest.approx(reader.named("u", 60), rel=1e-2)
+    assert reader.worst_mismatch(60) < 1e-3
 
 
 def test_a_control_of_time_alone_is_a_ratio_of_integrals_over_its_region():
@@ -269,7 +307,7 @@ def odd_study():
         },
         diffusion={
             "S_": {"default": 1, names[0]: 2},
-            "回復": skfem.BilinearForm(lambda u, v, w: u * v),
+            "回復": skfem.BilinearForm(lambda u, v, w: dot(grad(u), grad(v))),
         },
     )
     return fe.Study(
@@ -277,6 +315,7 @@ def odd_study():
         domain,
         initial={"S_": {"people": 10}, "Infectés": {names[1]: 1}},
         end=9,
+        travel={"gravity": 0.01, "regions": [names[0], names[3]]},
         controls={
             "u_a_b": fe.Control(max=1, where=names[:2], varies="region", period=2, start=1),
             "v": fe.Control(max=1, varies="time"),

@@ -67,7 +67,8 @@ class Conditions:
             remarks.append(
                 sentence(template, fill("#1 >= 0", r"#1 \ge 0", write(self.multipliers[k])))
             )
-        equations = (*system, *self._introduced, *boundary, *terminal)
+        system += [*self._introduced, *motion.travel(adjoint=True)]
+        equations = (*system, *boundary, *terminal)
         return Section("Adjoint system", equations, tuple(remarks))
 
     def end_time(self) -> Section:

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from femepi._study.symbolic.layout import Equation
-from femepi._study.symbolic.markup import Markup, fill, number, sentence
+from femepi._study.symbolic.markup import Markup, fill, number, sentence, words
 from femepi._study.symbolic.notation import Notation, Role
 
 if TYPE_CHECKING:
@@ -21,6 +21,14 @@ _RESIDENT_ADJOINT = (
 )
 _OPERATOR = "#1(#2)", "#1 #2"
 _OPERATOR_ADJOINT = "transposed(#1)(#2)", "{#1}^{*} #2"
+_TRAVEL = (
+    "sum_b (#3_ba*#1/#4_b*int_b #2 dx - #3_ab*#2)/#4_a",
+    r"\frac{1}{#4_a} \sum_b \left(\frac{#3_{ba} \, #1}{#4_b} \int_b #2 \, dx - #3_{ab} #2\right)",
+)
+_TRAVEL_ADJOINT = (
+    "sum_b #3_ab/#4_a*(int_b #1*#2 dx/#4_b - #2)",
+    r"\sum_b \frac{#3_{ab}}{#4_a} \left(\frac{1}{#4_b} \int_b #1 #2 \, dx - #2\right)",
+)
 
 
 class Motion:
@@ -32,11 +40,13 @@ class Motion:
         self._forms = self._symbols(
             "A K", [n for n, v in given.items() if not isinstance(v, sympy.Expr)]
         )
-        self._residents = None
-        if self._values and problem.mobility.residents is not None:
-            self._residents = write(write.new("rho n_0 w", Role.PARAMETER))
-        self._travel = write(write.new("M Q", Role.PARAMETER))
-        self._travellers = _travellers(problem)
+        journeys = problem.mobility.journeys
+        self._travellers = journeys.compartments if journeys else ()
+        self._keeps_residents = bool(self._values) and problem.mobility.residents is not None
+        self._residents, *self._travel = (
+            write(write.new(stems, Role.PARAMETER))
+            for stems in ("rho n_0 w", "M Q", "f g h", "W Y", "P Z")
+        )
         self._in_space = problem.scope.following(
             name for name, value in problem.scope.data.items() if np.ndim(value)
         )
@@ -50,7 +60,7 @@ class Motion:
         operator = _OPERATOR_ADJOINT if adjoint else _OPERATOR
         if name in self._values:
             parts = [write(self._coefficients[name]), unknown]
-            if self._residents:
+            if self._keeps_residents:
                 template = _RESIDENT_ADJOINT if adjoint else _RESIDENT
                 parts.append(self._residents)
             else:
@@ -60,28 +70,44 @@ class Motion:
         if name in self._forms:
             terms.append(-write.add(fill(*operator, write(self._forms[name]), unknown), Role.STATE))
         if name in self._travellers:
-            terms.append(write.add(fill(*operator, self._travel, unknown), Role.STATE))
+            terms.append(write.add(fill(*operator, self._travel[0], unknown), Role.STATE))
         return terms
+
+    def travel(self, *, adjoint: bool = False) -> list[Equation]:
+        """The definition of the travel operator, or of its adjoint, if anyone travels."""
+        if not self._travellers:
+            return []
+        left = fill(*(_OPERATOR_ADJOINT if adjoint else _OPERATOR), *self._travel[:2])
+        right = fill(*(_TRAVEL_ADJOINT if adjoint else _TRAVEL), self._residents, *self._travel[1:])
+        return [Equation(left, [right], words("in region a"))]
 
     def boundary(self, name: str, unknown: Markup, *, adjoint: bool = False) -> list[Equation]:
         if name not in self._values:
             return []
-        if self._residents and not adjoint:
+        if self._keeps_residents and not adjoint:
             unknown = fill("(#1/#2)", "(#1/#2)", unknown, self._residents)
         normal = fill("d#1/dn", r"\frac{\partial #1}{\partial n}", unknown)
         return [Equation(normal, [number(0)])]
 
     def remarks(self) -> tuple[Markup, ...]:
         said = []
-        if self._residents:
+        if self._keeps_residents or self._travellers:
             template = "#1 is the density of residents, which movement leaves at rest."
             said.append(sentence(template, self._residents))
         for symbol in self._forms.values():
             template = "#1 is the operator of the given bilinear form, with its natural boundary."
             said.append(sentence(template, self.write(symbol)))
         if self._travellers:
-            template = "The linear operator #1 is travel between regions: arrivals less departures."
-            said.append(sentence(template, self._travel))
+            operator, _, journeys, people = self._travel
+            said.append(
+                sentence(
+                    "#1 is travel: #2 people go from region a to region b in a unit of time, and "
+                    "#3 live in region a.",
+                    operator,
+                    fill("#1_ab", "#1_{ab}", journeys),
+                    fill("#1_a", "#1_{a}", people),
+                )
+            )
         return tuple(said)
 
     def boundary_remarks(self) -> tuple[Markup, ...]:
@@ -91,11 +117,3 @@ class Motion:
     def _symbols(self, stems: str, names: list[str]) -> dict[str, sympy.Expr]:
         symbols = self.write.family(stems, [self.write(name) for name in names], Role.PARAMETER)
         return dict(zip(names, symbols, strict=True))
-
-
-def _travellers(problem: "Problem") -> set[str]:
-    """The compartments on which the engine's travel operator acts."""
-    if (travel := problem.mobility.travel) is None:
-        return set()
-    columns = np.concatenate([travel.local.nonzero()[1], travel.gather.nonzero()[1]])
-    return {problem.compartments[k] for k in np.unique(columns % len(problem.compartments))}

@@ -114,6 +114,7 @@ class Statement:
         for name, value in self.scope.definitions.items():
             if name in used and (name in self.varying or name in problem.fixed):
                 equations += self._given(write(name), value)
+        equations += self.motion.travel()
         boundary = [e for n in problem.compartments for e in self.motion.boundary(n, write(n))]
         return [
             Section("State system", tuple(equations), self.motion.remarks()),
