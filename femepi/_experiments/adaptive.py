@@ -13,12 +13,11 @@ from femepi._base.errors import InputError, SolverError, collected_warnings, war
 from femepi._base.publishing import publishing
 from femepi._base.writing import write_csv, write_json
 from femepi._experiments import refining
-from femepi._experiments.convergence import require_study
+from femepi._experiments.convergence import require_study, sentence
 from femepi._experiments.indicators import node_errors
+from femepi._experiments.mesh_error import Round, lost_detail, measured, solved
 from femepi._geometry.domain import Domain
-from femepi._results.result import Result
 from femepi._results.simulation import Output
-from femepi._solver.system import StepError
 from femepi._study.study import Study
 
 if TYPE_CHECKING:
@@ -28,20 +27,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 MOST_NODES = 500_000
 _MOST_ROUNDS = 40
-_BULK = 0.6  # the share of the estimated error whose cells are split: about half as many again
-_SAFETY = 1.25
-_CANCELLING = 0.1  # errors of opposite sign are not trusted to cancel below this share of their sum
-
-
-@dataclass(frozen=True, kw_only=True)
-class Round:
-    """One mesh. `estimate` and `check` are two signed measures of the exact J less `objective`."""
-
-    nodes: int
-    objective: float
-    estimate: float  # from residuals weighted by the adjoint
-    check: float  # from a run with every cell split
-    error: float
+_BULK = 0.6  # the share of the estimated error whose cells are split: the nodes then about double
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -99,7 +85,7 @@ class Adaptation:
         return adaptation_figure(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `adapted.toml` with its mesh `adapted.vtu`, and `adaptation.json`, `.csv`, `.png`."""
+        """Write `adapted.toml`, its mesh `adapted.vtu`, and `adaptation.json`, `.csv`, `.png`."""
         from femepi._experiments.study_file import write_study
         from femepi._results.drawing.style import save_figure
 
@@ -147,9 +133,11 @@ def adapt(
     with progress.task("adapting", unit="mesh") as advance, collected_warnings() as warnings:
         while True:
             warnings.clear()
-            result = _solved(study.replace(output=Output()), optimum, result)
+            result = solved(study.replace(output=Output()), optimum, result)
             shares = node_errors(result)
-            rounds.append(last := _measured(result, shares))
+            rounds.append(last := measured(result, shares))
+            if len(rounds) == 1:
+                doubts = lost_detail(result, last, tolerance)
             advance(1, f"{last.nodes:,} nodes, J = {last.objective:.7g} ± {last.error:.2g}")
             if converged := last.error <= tolerance * abs(last.objective):
                 break
@@ -160,6 +148,7 @@ def adapt(
             study = finer
     # The estimate speaks for J, which a warning about the front's width does not.
     messages = [message for message in warnings if "too coarse for the epidemic" not in message]
+    messages += doubts
     if not converged:
         messages.append(
             f"within {max_nodes:,} nodes the error in J falls only to {last.error:.2g}, which is "
@@ -172,47 +161,11 @@ def adapt(
         objective=last.objective,
         error=last.error,
         converged=converged,
-        notes=(refining.HELD_FIXED,) if refining.has_maps(study) else (),
+        notes=(*[refining.HELD_FIXED] * refining.has_maps(study), *map(sentence, doubts)),
         _case="controlled" if optimum else "baseline",
         _tolerance=tolerance,
         _rounds=tuple(rounds),
     )
-
-
-def _solved(study: Study, optimum: bool, earlier: Result | None) -> Result:
-    if not optimum:
-        return study.baseline()
-    return study.optimize(start=earlier) if earlier and earlier.plan else study.run()
-
-
-def _measured(result: Result, shares: Floats) -> Round:
-    estimate, check = float(shares.sum()), _checked(result)
-    error = max(abs(estimate), abs(check), _CANCELLING * float(np.abs(shares).sum()))
-    return Round(
-        nodes=len(shares),
-        objective=result.objective,
-        estimate=estimate,
-        check=check,
-        error=_SAFETY * error,
-    )
-
-
-def _checked(result: Result) -> float:
-    """The error in J by Richardson's rule, with the same plan and step on the split mesh."""
-    case = result._case
-    coarse = result.study.replace(end=case.end, output=Output(frames=2))
-    fine = refining.refined(coarse)
-
-    def objective(study: Study, step: float) -> float:
-        study = study.replace(step=step)
-        return (study.baseline() if case is result.baseline else study.simulate(case)).objective
-
-    step = case.end / (len(case.times) - 1)
-    try:
-        return 4 / 3 * (objective(fine, step) - case.objective)
-    except StepError:
-        # The split mesh resolves higher peaks, which may need a shorter step.
-        return 4 / 3 * (objective(fine, step / 4) - objective(coarse, step / 4))
 
 
 def _finer(study: Study, shares: Floats, max_nodes: int | None) -> Study | None:

@@ -5,24 +5,20 @@ shortest step. Apart, each error shows its own order, and neither can hide the o
 """
 
 import os
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from femepi._base import checks, progress
 from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.names import shown
 from femepi._base.publishing import publishing
 from femepi._base.writing import write_csv, write_json
-from femepi._experiments import refining
+from femepi._experiments.levels import Run, runs_of
 from femepi._experiments.richardson import VERDICTS, Trend, trend
 from femepi._geometry.sizing import require_nodes
-from femepi._results.simulation import Output, Simulation
+from femepi._results.simulation import Output
 from femepi._solver.schemes import SCHEMES
-from femepi._study.stepping import MAX_STEPS
 from femepi._study.study import Study
 
 if TYPE_CHECKING:
@@ -56,14 +52,6 @@ class Estimate:
     mesh_order: float | None
     step_order: float | None
     verdict: str
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    size: float | None
-    nodes: int
-    step: float
-    figures: dict[str, float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -157,9 +145,9 @@ def converge(
     runs, notes = [], list[str]()
     count = levels if study.domain is None else 2 * levels - 1
     with progress.task("refining", count, "run") as advance, collected_warnings() as warnings:
-        for run in _runs(study.replace(output=Output(frames=2)), levels, optimum, nested, notes):
+        for run in runs_of(study.replace(output=Output(frames=2)), levels, optimum, nested, notes):
             runs.append(run)
-            advance(1, f"{run.nodes:,} nodes, J = {run.figures['objective']:.7g}")
+            advance(1, f"J = {run.figures['objective']:.7g}")
             # Only what is still wrong with the finest run matters.
             last, warnings[:] = list(warnings), []
     order = SCHEMES[study.scheme].order
@@ -176,7 +164,7 @@ def converge(
     return Convergence(
         objective=estimates.pop("objective"),
         totals=estimates,
-        notes=tuple(dict.fromkeys([*notes, *(m[0].upper() + m[1:] for m in last)])),
+        notes=tuple(dict.fromkeys([*notes, *map(sentence, last)])),
         _title=study.title,
         _case="controlled" if optimum else "baseline",
         _levels=levels,
@@ -191,58 +179,15 @@ def require_study(study: Study, *, optimum: bool) -> None:
         raise InputError("the study has no control and no free end, so it has no optimum.")
 
 
-def _runs(
-    study: Study, levels: int, optimum: bool, nested: bool, notes: list[str]
-) -> Iterator[Run]:
-    def run(study: Study) -> Run:
-        case = (study.run() if optimum else study.baseline())._case
-        domain, figures = study.domain, _figures(case)
-        return Run(
-            size=domain.size if domain else None,
-            nodes=len(domain.points) if domain else 1,
-            step=case.end / (len(case.times) - 1),
-            figures=figures | ({"end time": case.end} if optimum and study._free_end else {}),
-        )
-
-    first = run(study)
-    if study._longest / first.step * 2 ** (levels - 1) > MAX_STEPS:
-        raise InputError(
-            f"halving a step of {first.step:.3g} for {levels} levels would pass the limit of "
-            f"{MAX_STEPS:,} steps. Use fewer levels, or raise time.step."
-        )
-    yield first
-    for level in range(1, levels):
-        yield run(study := study.replace(step=first.step / 2**level))
-    if study.domain is None:
-        return
-    for _ in range(1, levels):
-        if nested or (finer := refining.remeshed(study)) is None:
-            notes += [refining.HELD_FIXED] * refining.has_maps(study)
-            finer = refining.refined(study)
-        yield run(study := finer)
-
-
-def _figures(case: Simulation) -> dict[str, float]:
-    figures = {"objective": case.objective}
-    figures |= {f"final {name}": total for name, total in case.final.items()}
-    if case.infections is not None:
-        figures |= {"infections": case.infections, "peak infected": _peak(case)}
-    return figures | {f"doses {name}": doses for name, doses in case.doses.items()}
-
-
-def _peak(case: Simulation) -> float:
-    """The top of a quartic, as the largest value at a step has no regular order."""
-    infected = case._by_zone("infected").sum(axis=1)
-    top = int(infected.argmax())
-    if not 2 <= top < len(infected) - 2:
-        return float(infected[top])
-    curve = np.polyfit(np.arange(-2, 3), infected[top - 2 : top + 3], 4)
-    return float(np.polyval(curve, np.linspace(-1, 1, 2001)).max())
+def sentence(message: str) -> str:
+    return message[0].upper() + message[1:]
 
 
 def _estimate(runs: list[Run], name: str, levels: int, in_time: tuple[int, int]) -> Estimate:
     values = [run.figures[name] for run in runs]
-    noise = _ROUND_OFF * max(map(abs, values))
+    # J is stationary at the optimum, so an inexact plan moves it far less than it moves the totals.
+    slack = max(run.slack for run in runs) ** (2 if name == "objective" else 1)
+    noise = max(_ROUND_OFF, slack) * max(map(abs, values))
     step, mesh = trend(values[:levels], in_time, noise), trend(values[levels - 1 :], (2, 2), noise)
     error = step.error + mesh.error
     deciding: list[Trend] = [part for part in (step, mesh) if part.error >= _NEGLIGIBLE * error]
@@ -250,7 +195,7 @@ def _estimate(runs: list[Run], name: str, levels: int, in_time: tuple[int, int])
         given=values[0],
         finest=values[-1],
         extrapolated=values[-1] + step.correction + mesh.correction,
-        error=error,
+        error=max(error, noise),
         mesh_order=mesh.order,
         step_order=step.order,
         verdict=max((part.verdict for part in deciding), key=VERDICTS.index),

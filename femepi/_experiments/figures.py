@@ -8,13 +8,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
+from femepi._experiments.printing import with_error
 from femepi._geometry import triangles
 from femepi._results.borders import Borders
 from femepi._results.drawing.style import COLOURS, FAINT, INK, clipped, styled
 
 if TYPE_CHECKING:
     from femepi._experiments.adaptive import Adaptation
-    from femepi._experiments.convergence import Convergence, Run
+    from femepi._experiments.convergence import Convergence
+    from femepi._experiments.levels import Run
 
 _MOST_CURVES = 14
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"{value:.3g}")
@@ -32,16 +34,16 @@ def convergence_figure(found: "Convergence") -> Figure:
         figure = Figure(figsize=(2.2 + 4 * len(panels), 4.2), layout="constrained")
         row = figure.subplots(1, len(panels), squeeze=False)[0]
         for axes, (title, label, series, sizes) in zip(row, panels, strict=True):
-            axes.set(title=title, xlabel=label, ylabel="change at this halving, as a share")
+            axes.set(title=title, xlabel=label, ylabel="relative change at this halving")
             _changes(axes, series, sizes[1:], names)
         if names:
-            entries = {}
+            entries: dict[str, Any] = {}
             for axes in row:
                 handles, labels = axes.get_legend_handles_labels()
                 entries.update(zip(labels, handles, strict=True))
-            figure.legend(list(entries.values()), list(entries), loc="outside right center")
+            figure.legend(handles=list(entries.values()), loc="outside right center")
         objective = found.objective
-        ending = f"J = {objective.extrapolated:.7g} ± {objective.error:.2g}, {objective.verdict}"
+        ending = f"J = {with_error(objective.extrapolated, objective.error)}, {objective.verdict}"
         figure.suptitle(f"{clipped(found._title, 30 + 35 * len(panels))}\n{ending}".strip())
     return figure
 

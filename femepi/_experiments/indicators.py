@@ -109,7 +109,7 @@ class _Edges:
         return values[self.second] - values[self.first]
 
     def summed(self, on_sides: Floats) -> Floats:
-        return np.bincount(self.sides.ravel(), on_sides.ravel(), self.count)
+        return np.bincount(self.sides.ravel(), on_sides.ravel(), self.count).astype(float)
 
     def bubbles(self, values: Floats) -> Floats:
         """How far the smooth field through these values rises above the chord at each midpoint."""
@@ -120,8 +120,8 @@ class _Edges:
         opposite = self.points[np.roll(cells, -2, axis=1)] - self.points[np.roll(cells, -1, axis=1)]
         # Area times the gradient of each corner's hat function.
         slopes = np.stack([-opposite[..., 1], opposite[..., 0]]) / 2
-        rows, columns = np.repeat(cells, 3, axis=1).ravel(), np.tile(cells, 3).ravel()
-        rows, (first, second) = self.space.sites.node[rows], self.nodes.T
+        rows = np.repeat(self.space.sites.node[cells], 3, axis=1).ravel()
+        columns, (first, second) = np.tile(cells, 3).ravel(), self.nodes.T
         around = 3 * self.space.mass
         matrix = sparse.csr_array((self.count, size))
         for slope, along in zip(slopes, self.change(self.points).T, strict=True):

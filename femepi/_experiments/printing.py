@@ -23,7 +23,7 @@ def convergence_text(found: "Convergence") -> str:
     runs = [["run", *(["size", "nodes"] * spatial), "step", "J", "change"]]
     for k, run in enumerate(found._runs):
         value = run.figures["objective"]
-        change = f"{value - found._runs[k - 1].figures['objective']:+.3g}" if k else ""
+        change = _few(value - found._runs[k - 1].figures["objective"], 3, "+") if k else ""
         mesh = [f"{run.size:.4g}", f"{run.nodes:,}"] if spatial else []
         runs.append([str(k + 1), *mesh, f"{run.step:.4g}", _to(value, objective.error), change])
     orders = ["mesh order"] * spatial + ["step order"]
@@ -42,15 +42,19 @@ def convergence_text(found: "Convergence") -> str:
 def adaptation_text(found: "Adaptation") -> str:
     rows = [["mesh", "nodes", "J", "adjoint estimate", "split-mesh check", "error"]]
     for k, one in enumerate(found._rounds, 1):
-        measures = f"{one.estimate:+.3g}", f"{one.check:+.3g}", f"{one.error:.2g}"
+        measures = _few(one.estimate, 3, "+"), _few(one.check, 3, "+"), _few(one.error)
         rows.append([str(k), f"{one.nodes:,}", _to(one.objective, found.error), *measures])
     share = f" ({_percent(found.error / abs(found.objective))})" if found.objective else ""
     ending = (
-        f"J = {_to(found.objective, found.error)} ± {found.error:.2g}{share} on "
+        f"J = {with_error(found.objective, found.error)}{share} on "
         f"{found._rounds[-1].nodes:,} nodes, apart from the error of the time step."
     )
     heading = [found.study.title, f"{_CASES[found._case]}, on an adapted mesh"]
     return _joined(heading, aligned(rows), _wrapped([ending, *found.notes]))
+
+
+def with_error(value: float, error: float) -> str:
+    return f"{_to(value, error)} ± {_few(error)}"
 
 
 def _row(name: str, found: "Estimate", spatial: bool) -> list[str]:
@@ -59,7 +63,7 @@ def _row(name: str, found: "Estimate", spatial: bool) -> list[str]:
     return [
         name,
         *values,
-        f"{found.error:.2g}",
+        _few(found.error),
         *("-" if order is None else f"{order:.2f}" for order in orders),
         found.verdict,
     ]
@@ -74,6 +78,11 @@ def _to(value: float, error: float) -> str:
     if -4 <= size < 13:
         return f"{value:,.{max(digits - 1 - size, 0)}f}"
     return f"{value:.{digits - 1}e}"
+
+
+def _few(value: float, digits: int = 2, sign: str = "") -> str:
+    text = f"{value:{sign}.{digits}g}"
+    return f"{float(text):{sign},.0f}" if 10**digits <= abs(float(text)) < 1e13 else text
 
 
 def _percent(share: float) -> str:

@@ -109,7 +109,7 @@ def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Any]) ->
 
 def _flat(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     if not isinstance(value, dict | list):
-        if value is not None:
+        if value is not None and not (isinstance(value, float) and not np.isfinite(value)):
             yield name, value.item() if isinstance(value, np.generic) else value
         return
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):

@@ -1,0 +1,74 @@
+"""The runs of a convergence study, and the figures taken from each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from femepi._base.errors import InputError
+from femepi._experiments import refining
+from femepi._results.simulation import Simulation
+from femepi._study.stepping import MAX_STEPS
+from femepi._study.study import Study
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    size: float | None
+    nodes: int
+    step: float
+    figures: dict[str, float]
+    slack: float  # about how far the optimiser stopped from the best plan, as a share
+
+
+def runs_of(
+    study: Study, levels: int, optimum: bool, nested: bool, notes: list[str]
+) -> Iterator[Run]:
+    """The study as given, then with ever shorter steps, then on ever finer meshes."""
+    reach = (study.solver.tolerance or 1e-6) ** 0.5
+
+    def run(study: Study) -> Run:
+        case = (study.run() if optimum else study.baseline())._case
+        domain, figures = study.domain, _figures(case)
+        return Run(
+            size=domain.size if domain else None,
+            nodes=len(domain.points) if domain else 1,
+            step=case.end / (len(case.times) - 1),
+            figures=figures | ({"end time": case.end} if optimum and study._free_end else {}),
+            slack=min(case.optimisation.residual, reach) if case.optimisation else 0.0,
+        )
+
+    first = run(study)
+    if study._longest / first.step * 2 ** (levels - 1) > MAX_STEPS:
+        raise InputError(
+            f"halving a step of {first.step:.3g} for {levels} levels would pass the limit of "
+            f"{MAX_STEPS:,} steps. Use fewer levels, or raise time.step."
+        )
+    yield first
+    for level in range(1, levels):
+        yield run(study := study.replace(step=first.step / 2**level))
+    if study.domain is None:
+        return
+    for _ in range(1, levels):
+        if nested or (finer := refining.remeshed(study)) is None:
+            notes += [refining.HELD_FIXED] * refining.has_maps(study)
+            finer = refining.refined(study)
+        yield run(study := finer)
+
+
+def _figures(case: Simulation) -> dict[str, float]:
+    figures = {"objective": case.objective}
+    figures |= {f"final {name}": total for name, total in case.final.items()}
+    if case.infections is not None:
+        figures |= {"infections": case.infections, "peak infected": _peak(case)}
+    return figures | {f"doses {name}": doses for name, doses in case.doses.items()}
+
+
+def _peak(case: Simulation) -> float:
+    """The top of a quartic, as the largest value at a step has no regular order."""
+    infected = case._by_zone("infected").sum(axis=1)
+    top = int(infected.argmax())
+    if not 2 <= top < len(infected) - 2:
+        return float(infected[top])
+    curve = np.polyfit(np.arange(-2, 3), infected[top - 2 : top + 3], 4)
+    return float(np.polyval(curve, np.linspace(-1, 1, 2001)).max())
