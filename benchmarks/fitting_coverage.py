@@ -11,7 +11,6 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import femepi as fe
-from femepi._study.fitting import fit_study
 
 TRUTH = {"beta": 0.4, "gamma": 0.15, "I": 20.0}
 DAYS = np.arange(1.0, 81)
@@ -62,7 +61,7 @@ def coverage(noise, loss, resampling, sets, refits):
         study = fe.Study(
             fe.Model.builtin("sir"), initial={"S": "1e4 - I", "I": 10}, fitting=fitting
         )
-        fit = fit_study(study, bootstrap=refits if resampling else 0, seed=seed, workers=1)
+        fit = study.fit(bootstrap=refits if resampling else 0, seed=seed, workers=1)
         covered.append([low <= TRUTH[name] <= high for name, (low, high) in fit.intervals.items()])
         failed += fit.failed
     return np.mean(covered, axis=0), failed

@@ -68,9 +68,9 @@ def minimise(
         loss = float(now @ now)
         history.append(loss)
         enough = tolerance * (loss + noise) + 1e-300
+        effect, span = np.linalg.norm(jacobian, axis=0), box.span(point)
         # The floor keeps an unknown of little effect from leaping across its range.
-        floor = 0.1 * np.sqrt(loss + 1e-200) / box.span(point)
-        effect = np.linalg.norm(jacobian, axis=0)
+        floor = (0.1 * min(np.sqrt(loss), np.max(effect * span)) + 1e-100) / span
         scale = np.maximum(np.maximum(effect, 0.5 * scale), floor)
         scaled = jacobian * ((effect > 1e-5 * floor) / scale)
         curvature, slope = scaled.T @ scaled, scaled.T @ now

@@ -4,43 +4,23 @@ Arnoldi's method needs only the solver's scalar factors, so it scales as a run d
 crowds the eigenvalues; one factorisation shifted to just above them then pulls them apart.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse import linalg
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
-from femepi._solver.implicit import resolvent
-from femepi._solver.movement import Coupling, Movement
-from femepi._solver.space import Space
+from femepi._inference.linearised import ENDLESS, Linearised, product
 
-Entries = Mapping[tuple[int, int], Floats]  # (row, column) of a small matrix, at each node
 _MOST_SHIFTED = 150_000  # unknowns; the coupled factorisation takes seconds beyond this
-_ENDLESS = (
-    "R0 is not defined, as some of the infected never stop infecting. "
-    "Give each infectious compartment a flow out, such as recovery."
-)
 
 
 @dataclass(frozen=True, eq=False)
-class NextGeneration:
-    """Rows and columns are the `width` compartments. Vectors are (compartments, nodes).
-
-    `active` lists those from which infection can still be passed on, each before any it feeds.
-    """
-
-    space: Space
-    width: int
-    active: Sequence[int]
-    births: Entries  # F
-    transitions: Entries  # V
-    people: Floats
-    movements: Sequence[Movement] = ()
-    travel: Coupling | None = None
+class NextGeneration(Linearised):
+    """The spectral radius and eigenfunction of a linearised system."""
 
     def local(self, nodes: Sequence[int] | np.ndarray) -> Floats:
         """F V⁻¹ at these nodes, as if nobody moved."""
@@ -51,9 +31,9 @@ class NextGeneration:
         try:
             stay = np.linalg.inv(transitions[:, self.active])
         except np.linalg.LinAlgError:
-            raise InputError(_ENDLESS) from None
+            raise InputError(ENDLESS) from None
         if stay.min() < -1e-9 * stay.max() or stay.max() * np.abs(transitions).max() > 1e14:
-            raise InputError(_ENDLESS)
+            raise InputError(ENDLESS)
         matrix = np.zeros((len(nodes), self.width, self.width))
         matrix[:, :, self.active] = births @ stay
         return matrix
@@ -73,10 +53,6 @@ class NextGeneration:
     @cached_property
     def _seeded(self) -> list[int]:
         return sorted({row for row, _ in self.births} & set(self.active))
-
-    @cached_property
-    def _moving(self) -> dict[int, Movement]:
-        return {k: move for move in self.movements for k in move.compartments if k in self.active}
 
     @cached_property
     def _uniform(self) -> bool:
@@ -109,7 +85,7 @@ class NextGeneration:
             return float(radii.max()), self.people * (radii >= (1 - 1e-12) * radii.max())
         stay = self._stay(np.ones((self.width, nodes)))[self.active]
         if not (stay.min() > 0 and stay.max() * self._fastest < 1e13):
-            raise InputError(_ENDLESS)
+            raise InputError(ENDLESS)
         # In these units movement is symmetric, which keeps the eigenvalue well conditioned.
         density = next((move.density for move in self._moving.values()), 1.0)
         unit = np.sqrt(density / self.space.mass)
@@ -118,7 +94,7 @@ class NextGeneration:
             def generation(vector: Floats) -> Floats:
                 cases = np.zeros((self.width, nodes))
                 cases[seeded] = vector.reshape(-1, nodes) * unit
-                return (_product(self.births, inverse(cases))[seeded] / unit).ravel()
+                return (product(self.births, inverse(cases))[seeded] / unit).ravel()
 
             return generation
 
@@ -134,128 +110,6 @@ class NextGeneration:
         if found is None:
             raise SolverError("the eigenvalue for R0 did not converge. Try another domain.size.")
         return found[0], np.abs(found[1]).reshape(-1, nodes).sum(axis=0) * unit
-
-    @cached_property
-    def _fastest(self) -> float:
-        return max(float(np.abs(v).max()) for v in (self.births | self.transitions).values())  # type: ignore[operator]
-
-    def _stay(self, cases: Floats) -> Floats:
-        """The time that these new cases go on to spend in each compartment and place."""
-        if self.travel is None and all(
-            self.active.index(row) >= self.active.index(column) for row, column in self.transitions
-        ):
-            return self._sweep(cases)
-
-        def preconditioned(vector: Floats) -> Floats:
-            swept = self._sweep(vector.reshape(cases.shape))
-            back = {
-                (row, column): values
-                for (row, column), values in self.transitions.items()
-                if self.active.index(row) < self.active.index(column)
-            }
-            rest = _product(back, swept) - self._journeys(swept)
-            rest[self.active] -= self._leaving[self.active] * swept[self.active]
-            return vector + rest.ravel()
-
-        operator = linalg.LinearOperator((cases.size,) * 2, preconditioned, dtype=float)
-        solution, failed = linalg.gmres(operator, cases.ravel(), rtol=1e-11, maxiter=20)
-        if failed:
-            raise InputError(_ENDLESS)
-        return self._sweep(solution.reshape(cases.shape))
-
-    def _sweep(self, cases: Floats) -> Floats:
-        """`_stay` without arrivals by travel, or returns to an earlier compartment."""
-        stay = np.zeros_like(cases)
-        for k in self.active:
-            inflow = cases[k].copy()
-            for (row, column), values in self.transitions.items():
-                if row == k != column:
-                    inflow -= values * stay[column]
-            stay[k] = self._solvers[k](inflow)
-        return stay
-
-    def _journeys(self, state: Floats) -> Floats:
-        if self.travel is None:
-            return np.zeros_like(state)
-        flat, travel = state.T.ravel(), self.travel
-        arriving = travel.spread @ (self._mix @ (travel.gather @ flat))
-        return (travel.local @ flat + arriving).reshape(-1, self.width).T
-
-    @cached_property
-    def _mix(self) -> sparse.csr_array:
-        assert self.travel is not None
-        pools = self.travel.gather.shape[0]
-        return sparse.eye_array(pools, format="csr") if self.travel.mix is None else self.travel.mix
-
-    @cached_property
-    def _leaving(self) -> Floats:
-        if self.travel is None:
-            return np.zeros((self.width, 1))
-        return -self.travel.local.diagonal().reshape(-1, self.width).T
-
-    @cached_property
-    def _solvers(self) -> dict[int, Callable[[Floats], Floats]]:
-        exits = {k: self.transitions[k, k] + self._leaving[k] for k in self.active}
-        return {k: _solver(self.space, self._moving.get(k), rate) for k, rate in exits.items()}
-
-    def _shifted(self, estimate: float) -> tuple[float, Callable[[Floats], Floats]]:
-        """A shift s above R0, and the inverse of V - movement - F/s, which is then positive."""
-        nodes, size = self.space.nodes, self.space.nodes * self.width
-        kept = np.flatnonzero(np.isin(np.arange(size) % self.width, self.active))
-
-        def matrix(entries: Entries) -> sparse.csr_array:
-            at = np.arange(nodes) * self.width
-            ends = [np.concatenate([at + key[side] for key in entries]) for side in (0, 1)]
-            return sparse.csr_array((np.concatenate([*entries.values()]), ends), (size, size))
-
-        losses = matrix(self.transitions)
-        for move in self.movements:
-            losses -= move.rate(self.space.mass, self.width)
-        if self.travel is not None:
-            losses -= self.travel.local
-        for margin in 1e-3 * 4.0 ** np.arange(8):
-            shift = estimate * (1 + margin)
-            system = (losses - matrix(self.births) / shift)[kept][:, kept]
-            if self.travel is not None:
-                # The travellers between regions are extra unknowns, which keeps the matrix sparse.
-                spread, gather = self.travel.spread[kept], self.travel.gather[:, kept]
-                one = sparse.eye_array(gather.shape[0])
-                system = sparse.block_array(
-                    [[system, None, -spread], [-gather, one, None], [None, -self._mix, one]]
-                )
-            # The nodes are already in elimination order, and an M-matrix needs no pivoting.
-            factor = linalg.splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
-            if factor.solve(np.ones(system.shape[0]))[: len(kept)].min() > 0:
-                break
-        else:
-            raise SolverError("the eigenvalue for R0 did not converge. Try another domain.size.")
-
-        def inverse(cases: Floats) -> Floats:
-            right, stay = np.zeros(factor.shape[0]), np.zeros(size)
-            right[: len(kept)] = cases.T.ravel()[kept]
-            stay[kept] = factor.solve(right)[: len(kept)]
-            return stay.reshape(nodes, -1).T
-
-        return shift, inverse
-
-
-def _product(entries: Entries, state: Floats) -> Floats:
-    result = np.zeros_like(state)
-    for (row, column), values in entries.items():
-        result[row] += values * state[column]
-    return result
-
-
-def _solver(space: Space, move: Movement | None, exits: Floats) -> Callable[[Floats], Floats]:
-    """The inverse of exits - movement, for one compartment."""
-    if move is None:
-        if exits.min() <= 0:
-            raise InputError(_ENDLESS)
-        return lambda inflow: inflow / exits
-    try:
-        return resolvent(space, move, exits)
-    except InputError as error:
-        raise InputError(_ENDLESS if "singular" in str(error) else str(error)) from None
 
 
 def _arnoldi(

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from femepi._inference.disease_free import origins, reached
 from femepi._inference.next_generation import NextGeneration
 from femepi._model.flows import Flow
 from femepi._study.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _Entries = dict[tuple[int, int], Floats]
 _TRACES = (0.0, 1e-60, 1e-30)
@@ -41,6 +44,24 @@ class ReproductionNumber:
         """On a mesh, the eigenfunction at the nodes: the share of new infections per km²."""
         space = self._operator.space
         return None if space.domain is None else self._operator.field()[space.rank]
+
+    def plot(self) -> "Figure":
+        """The map of `field`."""
+        from matplotlib.figure import Figure
+
+        from femepi._results.drawing.maps import MapPainter, Scale
+        from femepi._results.drawing.style import styled
+
+        if (domain := self._operator.space.domain) is None or self.field is None:
+            raise InputError("a well-mixed study has no map. Look at the matrix, or add a domain.")
+        with styled():
+            figure = Figure(figsize=(6, 6), dpi=110)
+            axes = figure.add_axes((0.05, 0.19, 0.9, 0.74))
+            scale = Scale.covering([1e6 * self.field], "of a million new infections, per km²")
+            MapPainter(domain).draw(axes, 1e6 * self.field, scale)
+            scale.draw(figure.add_axes((0.2, 0.09, 0.6, 0.025)))
+            figure.suptitle(f"R0 = {self.value:.4g}")
+        return figure
 
     def __float__(self) -> float:
         return self.value

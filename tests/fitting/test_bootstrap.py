@@ -5,7 +5,7 @@ import pytest
 from fitting.synthetic import DAILY, TRUTH, new_cases, sir, sir_study
 
 import femepi as fe
-from femepi._study.fitting import fit_study, procedure
+from femepi._study.fitting import procedure
 
 DAYS = np.arange(1.0, 61)
 ILL, NEW = sir(DAYS)[1], new_cases(DAYS)
@@ -22,7 +22,7 @@ def poisson(rng, **options):
 
 
 def test_intervals_cover_the_truth_95_times_in_100():
-    """benchmarks/coverage.py does this for each bootstrap too."""
+    """benchmarks/fitting_coverage.py does this for each bootstrap too."""
     rng = np.random.default_rng(0)
     fits = [make(rng).fit() for make in (normal, poisson) for _ in range(60)]
     covered = [low < TRUTH[name] < high for f in fits for name, (low, high) in f.intervals.items()]
@@ -35,7 +35,7 @@ def test_each_bootstrap_spreads_as_theory_says(make, resampling):
     rng, ratios, shifts = np.random.default_rng(3), [], []
     for seed in range(4):
         study = make(rng, resampling=resampling)
-        theory, fit = study.fit().table(), fit_study(study, bootstrap=40, seed=seed, workers=1)
+        theory, fit = study.fit().table(), study.fit(bootstrap=40, seed=seed, workers=1)
         assert fit.refits == 40 and fit.r0_interval[0] < fit.r0 < fit.r0_interval[1]
         ratios.append(fit.table()["sd"] / theory["sd"])
         shifts.append((fit.table()["mean"] - theory["estimate"]) / theory["sd"])
@@ -47,20 +47,20 @@ def test_blocks_widen_the_intervals_of_correlated_errors():
     errors = np.convolve(np.random.default_rng(0).normal(0, 15, 67), np.ones(8), "valid")
     data = {"t": DAYS, "ill": ILL + errors}
     with pytest.warns(fe.FemepiWarning, match="correlated"):
-        plain = fit_study(sir_study(data), bootstrap=60, workers=1)
-    blocks = fit_study(sir_study(data, resampling="block"), bootstrap=60, workers=1)
+        plain = sir_study(data).fit(bootstrap=60, workers=1)
+    blocks = sir_study(data, resampling="block").fit(bootstrap=60, workers=1)
     assert (blocks.table()["sd"] > 1.4 * plain.table()["sd"]).all()
 
 
 def test_the_answer_depends_on_the_seed_and_not_on_the_workers():
     study = poisson(np.random.default_rng(1), starts=3)
-    here = fit_study(study, bootstrap=40, seed=7, workers=1)
+    here = study.fit(bootstrap=40, seed=7, workers=1)
     with ThreadPoolExecutor(3) as threads:
         assert study.fit(bootstrap=40, seed=7, executor=threads).summary() == here.summary()
     lone = study.replace(fitting={**study.fitting, "starts": 1})
-    fits = [fit_study(lone, bootstrap=40, seed=7, workers=count) for count in (1, 2)]
+    fits = [lone.fit(bootstrap=40, seed=7, workers=count) for count in (1, 2)]
     assert fits[0].samples().equals(fits[1].samples())
-    assert fit_study(study, bootstrap=40, seed=8, workers=1).intervals != here.intervals
+    assert study.fit(bootstrap=40, seed=8, workers=1).intervals != here.intervals
 
 
 def test_failed_refits_are_counted(monkeypatch):
@@ -73,12 +73,12 @@ def test_failed_refits_are_counted(monkeypatch):
 
     monkeypatch.setattr(procedure._Refit, "__call__", sometimes)
     with pytest.warns(fe.FemepiWarning, match="5 of 50 refits did not converge"):
-        fit = fit_study(normal(np.random.default_rng(0)), bootstrap=50, workers=1)
+        fit = normal(np.random.default_rng(0)).fit(bootstrap=50, workers=1)
     assert (fit.refits, fit.failed) == (45, 5)
 
 
 def test_a_plan_is_evaluated_under_each_refit():
-    fit = fit_study(normal(np.random.default_rng(0)), bootstrap=40, workers=1)
+    fit = normal(np.random.default_rng(0)).fit(bootstrap=40, workers=1)
     study = fit.study.replace(
         controls={"u": fe.Control(max=0.05)}, objective=fe.Objective(running="I + 1e6*u**2")
     )

@@ -22,6 +22,7 @@ def saved(tmp_path, text, encoding="utf-8", name="cases.csv"):
     return tmp_path / name
 
 
+@pytest.mark.filterwarnings("ignore:.*is not UTF-8")
 @pytest.mark.parametrize(
     ("text", "encoding", "options"),
     [

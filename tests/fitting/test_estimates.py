@@ -174,3 +174,35 @@ def test_morocco_gives_back_contact_and_diffusion_from_a_finer_mesh():
     fit = study(20, 0.35, 150, fitting=fitting).fit()
     assert fit.estimates["beta"] == pytest.approx(0.25, rel=0.03)
     assert fit.estimates["diffusion.I"] == pytest.approx(400, rel=0.15)
+
+
+def test_an_unbounded_unknown_far_from_its_start():
+    model = fe.Model([], compartments=["X"], parameters={"a": 1, "b": 0.01})
+    fitting = {
+        "data": {"t": DAYS, "y": 3e7 * np.exp(0.05 * DAYS)},
+        "observe": {"y": "a*exp(b*t)"},
+        "estimate": {"a": [0, np.inf], "b": [-1, 1]},
+    }
+    fit = fe.Study(model, fitting=fitting).fit()
+    assert fit.estimates == pytest.approx({"a": 3e7, "b": 0.05})
+
+
+def test_steps_land_on_a_jump_in_a_rate():
+    times = DAYS - 0.2345
+    model = fe.Model(["-> C: a if t < 20.3 else b"], parameters={"a": 1, "b": 1})
+    fitting = {
+        "data": {"t": times, "C": 2 * times + 3 * np.maximum(times - 20.3, 0)},
+        "observe": {"C": "C"},
+        "estimate": {"a": [0, 9], "b": [0, 9]},
+    }
+    fit = fe.Study(model, fitting=fitting).fit()
+    assert (
+        fit.estimates == pytest.approx({"a": 2, "b": 5})
+    assert fit.summary()["fit"]["steps"] <= 1200
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the data cannot", "ignore:successive")
+def test_weekly_rows_read_as_daily_get_a_warning():
+    with pytest.warns(fe.FemepiWarning, match="a week apart"):
+        sir_study({"t": DAYS[6::7], "n": new_cases(DAYS[6::7], 7)}, {"n": DAILY}).fit()

@@ -8,6 +8,7 @@ from femepi._base.arrays import Floats
 from femepi._inference.estimating import Estimate
 from femepi._inference.information import Information
 from femepi._inference.losses import Counts
+from femepi._inference.observations import Data
 from femepi._inference.resampling import autocorrelation
 from femepi._model.functions import AtMost, Below
 from femepi._study.fitting.predicting import Predictor
@@ -28,7 +29,7 @@ def cautions(
     refits: int,
 ) -> list[str]:
     names = np.array([unknown.name for unknown in unknowns])
-    notes = [*_unidentified(names, predictor, known, jacobian)]
+    notes = [*_clock(spec, predictor.data), *_unidentified(names, predictor, known, jacobian)]
     notes += _misfit(spec, predictor, best, known, blocks=refits > 1 and spec.resampling == "block")
     if refits < asked:
         notes.append(
@@ -38,6 +39,18 @@ def cautions(
     if 1 < refits < _FEW_REFITS:
         notes.append(f"{refits} refits are too few for 95% intervals. Use 200 or more.")
     return notes
+
+
+def _clock(spec: Spec, data: Data) -> Iterator[str]:
+    if (first := data.times.min()) > 10 * np.ptp(data.times) > 0:
+        yield (
+            f"the model starts at time 0, and the data only at {first:g}. If the initial values "
+            "belong to the first row, count the times from it."
+        )
+    for one in spec.observations:
+        gaps = np.concatenate([np.diff(s.times) for s in data.series if s.source == one.name])
+        if one.count == "daily" and len(gaps) and not (gaps % 7).any():
+            yield f'{one.key} has rows a week apart. If each covers its week, set count = "weekly".'
 
 
 def _unidentified(

@@ -15,10 +15,9 @@ from femepi._base.errors import InputError, SolverError
 from femepi._control.layout import zones_in
 from femepi._control.spec import Objective
 from femepi._inference.observations import Data, Sampler
-from femepi._model.functions import AtMost, Below, Pick
-from femepi._model.parse import names_in
 from femepi._solver.engine import Engine
 from femepi._solver.system import Direction, StepError, System
+from femepi._study.fitting.structure import is_affine, jump_times
 from femepi._study.fitting.unknowns import Unknown, parameterised
 from femepi._study.problem import Problem
 from femepi._study.stepping import MAX_STEPS, StepChooser
@@ -31,7 +30,10 @@ _MOST_GROWTH = 1024  # a solution that still fails at this many times the steps 
 
 
 class Predictor:
-    """Runs the study to the last observation, with fixed controls acting and the rest at rest."""
+    """Runs the study to the last observation, with fixed controls acting and the rest at rest.
+
+    Where the loss heeds small values, `resolution` is the size below which they hardly count.
+    """
 
     def __init__(
         self,
@@ -39,15 +41,17 @@ class Predictor:
         unknowns: Sequence[Unknown],
         data: Data,
         observed: Mapping[str, sympy.Expr],
+        resolution: Floats | float = np.inf,
     ) -> None:
-        self.data, self.end, self._observed = data, float(data.times.max()), observed
-        bare = study.replace(objective=Objective(), constraints=(), fitting=None, end=self.end)
+        self._resolution, self.most_steps = resolution, MAX_STEPS // 4
+        self.data, self._observed, last = data, observed, float(data.times.max())
+        bare = study.replace(objective=Objective(), constraints=(), fitting=None, end=last)
         self._study, self.names = parameterised(bare, unknowns)
         self._engines: dict[int, tuple[Engine, Floats]] = {}
         self._samplers: dict[int, Sampler] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        own = ("data", "end", "names", "_observed", "_study")
+        own = ("data", "names", "most_steps", "_resolution", "_observed", "_study")
         return {**{key: vars(self)[key] for key in own}, "_engines": {}, "_samplers": {}}
 
     @cached_property
@@ -107,11 +111,12 @@ class Predictor:
         # A region that the epidemic barely reaches need not be resolved for its own sake.
         floors = [0.01 * np.max(peaks, where=sources == name, initial=0) for name in sources]
         sizes = self.data.spread(np.maximum(peaks, floors).tolist()) + 1e-300
+        sizes = np.minimum(sizes, 10 * (np.abs(fine) + self._resolution))
         return float(np.max(np.abs(fine - coarse) / sizes)) / (1 - 2.0**-self._chooser.order)
 
     def _rounded(self, steps: float) -> int:
         """Only a rate that can jump in time needs steps that land on days and controls' dates."""
-        if steps > MAX_STEPS / 4:
+        if steps > self.most_steps:
             raise SolverError(
                 "the predictions do not settle as the step shrinks. Look for a rate that is far "
                 "too fast, or a jump between steps; or else set time.step."
@@ -119,14 +124,17 @@ class Predictor:
         return self._chooser.rounded(steps) if self._jumps else math.ceil(steps)
 
     @cached_property
-    def _jumps(self) -> bool:
-        scope = self.problem.scope
-        values = [*scope.definitions.values(), *self._observed.values()]
-        return "t" in scope.reach(test for v in values for test in v.atoms(Below, AtMost))
+    def _jumps(self) -> list[float]:
+        return jump_times(self.problem, self._observed.values())
+
+    @cached_property
+    def end(self) -> float:
+        last = float(self.data.times.max())
+        return float(math.ceil(last)) if self._jumps else last
 
     @cached_property
     def _chooser(self) -> StepChooser:
-        return StepChooser(self.problem, self.end)
+        return StepChooser(self.problem, self.end, [t for t in self._jumps if 0 < t < self.end])
 
     @cached_property
     def _system(self) -> System:
@@ -196,7 +204,7 @@ class Predictor:
         scope = self.problem.start
         moved = scope.following(self.names)
         used = scope.reach(map(sympy.Symbol, self.problem.compartments)) & moved
-        if not all(_is_affine(scope.definitions[name], moved) for name in used):
+        if not all(is_affine(scope.definitions[name], moved) for name in used):
             return None
         return self._initial_slopes(self._system.constants[: len(self.names)])
 
@@ -225,13 +233,6 @@ class Predictor:
             )
             for k, name in enumerate(self.names)
         ]
-
-
-def _is_affine(node: sympy.Expr, moved: set[str]) -> bool:
-    varying = [part for part in node.args if names_in(part) & moved]
-    linear = node.is_Add or (node.is_Mul and len(varying) == 1)
-    linear |= isinstance(node, Pick) and node.args[0] not in varying
-    return not varying or (linear and all(_is_affine(part, moved) for part in varying))
 
 
 def _finite(predictions: Floats) -> Floats:

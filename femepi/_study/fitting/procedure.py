@@ -56,10 +56,14 @@ def fit_study(
         )
     study = study.replace(start=origin, end=study.end or float(data.times.max()))
     observed = {one.name: one.expression for one in spec.observations}
-    predictor, box = Predictor(study, unknowns, data, observed), box_of(unknowns)
+    loss, box = _loss(spec, data), box_of(unknowns)
+    resolution = loss.sd if isinstance(loss, Squares) else 3.0
+    if spec.loss == "squares":
+        resolution = np.inf
+    predictor = Predictor(study, unknowns, data, observed, resolution)
     pool, start = Pool(workers, executor), np.array([unknown.start for unknown in unknowns])
 
-    search = _Search(predictor, _loss(spec, data), box)
+    search = _Search(predictor, loss, box)
     tries, seconds = _from_each_start(search, start, spec.starts, seed, pool)
     best = min((one for one in tries if isinstance(one, Estimate)), key=lambda one: one.value)
     jacobian = predictor.linearise(best.point, best.steps)[1]
@@ -162,7 +166,9 @@ def _from_each_start(
     tries: list[Estimate | SolverError] = []
     try:
         with progress.task("fitting", unit="iteration") as advance:
-            tries.append(search(start, advance=advance))
+            tries.append(first := search(start, advance=advance))
+        # A wild start or data set may be too stiff to be worth following.
+        search.predictor.most_steps = min(search.predictor.most_steps, 128 * first.steps)
     except SolverError as error:
         if count == 1:
             raise
