@@ -196,10 +196,8 @@ def test_steps_land_on_a_jump_in_a_rate():
         "estimate": {"a": [0, 9], "b": [0, 9]},
     }
     fit = fe.Study(model, fitting=fitting).fit()
-    assert (
-        fit.estimates == pytest.approx({"a": 2, "b": 5})
+    assert fit.estimates == pytest.approx({"a": 2, "b": 5})
     assert fit.summary()["fit"]["steps"] <= 1200
-    )
 
 
 @pytest.mark.filterwarnings("ignore:the data cannot", "ignore:successive")

@@ -84,7 +84,9 @@ def findings(cases: Path) -> Findings:
         notes=[
             "The refit leaves rf, t_half and width at the paper's values, as they have no effect "
             f"within the data. In all, the data do not identify {', '.join(fit.unidentified)}, so "
-            "different estimates fit almost equally well, and other starts find other minima.",
+            "different estimates fit almost equally well.",
+            "That minimum is the one nearest the paper's values. The best of several starts has "
+            f"{widest.loss / fit.loss:.0%} of its sum of squares.",
             f"On a bound: {', '.join(fit.on_bound) or 'none'}.",
             f"The intervals come from {fit.refits:,} refits to resampled residuals "
             f"({fit.failed} failed). The paper does not state its resampling scheme. Residuals of "
