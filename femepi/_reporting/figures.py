@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,6 +37,7 @@ def write_figures(
     shown = [
         *charts(result),
         *report_charts.region_charts(result),
+        *chain(*report_charts.alternative_charts(result).values()),
         *report_charts.convergence_charts(result),
     ]
     makers = {chart.name: chart.alone for chart in shown}

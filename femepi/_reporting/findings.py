@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femepi._results.comparison import BudgetCurve, Comparison
 from femepi._results.drawing.style import clipped
 from femepi._results.headlines import amount
 from femepi._results.quantities import CASE_TITLES, moment, still_rising, watched
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 MOST_ROWS = 2000
 _MOST_CONTROLS = 6
 _LONGEST_NAME = 100
+_HEADINGS = {"case": "Allocation", "objective": "Cost J", "peak": "Most infected at once"}
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,15 @@ def constraints(result: "Result") -> Table | None:
     ]
     note = "The shadow price is the fall in the cost J if the limit were one unit higher."
     return Table(["Constraint", "Limit", "Attained", "Shadow price"], rows, note)
+
+
+def alternatives(found: Comparison | BudgetCurve | None) -> Table | None:
+    if found is None:
+        return None
+    rows = found._rows()[:MOST_ROWS]
+    header = [_HEADINGS.get(key) or clipped(key[:1].upper() + key[1:], 100) for key in rows[0]]
+    cells = [[v if isinstance(v, str) else amount(v) for v in row.values()] for row in rows]
+    return Table(header, cells)
 
 
 def ranked_regions(result: "Result") -> dict[str, np.ndarray]:

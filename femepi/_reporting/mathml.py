@@ -23,4 +23,4 @@ def mathml(latex: str) -> Markup:
                 element.set("form", "infix")
             terms.append(Element("math", displaystyle="true"))
         terms[-1].append(element)
-    return Markup("<wbr>".join(tostring(term, "unicode", "html") for term in terms))
+    return Markup("<wbr/>".join(tostring(term, "unicode", "html") for term in terms))

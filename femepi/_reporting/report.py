@@ -48,6 +48,11 @@ def write_report(result: "Result", path: Path) -> None:
         "charts": _pictures(charts(result)),
         "outcome": findings.outcome(result),
         "constraints": findings.constraints(result),
+        "comparison": findings.alternatives(result.comparison),
+        "budgets": findings.alternatives(result.budget_curve),
+        "alternatives": {
+            key: _pictures(shown) for key, shown in report_charts.alternative_charts(result).items()
+        },
         "regions": findings.regions(result),
         "region_bars": _pictures(report_charts.region_charts(result)),
         "region_curves": [(clipped(n, 100), s) for n, s in regional_charts(result).items()],

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from femepi._reporting.findings import ranked_regions
+from femepi._results.comparison_figures import budget_charts, comparison_charts
 from femepi._results.drawing.curves import Chart, finish
 from femepi._results.drawing.style import CASES, COLOURS, clipped
 from femepi._results.quantities import CASE_TITLES
@@ -17,6 +18,14 @@ if TYPE_CHECKING:
 
 _MOST_BARS = 14
 _MOST_CONTROLS = 3
+
+
+def alternative_charts(result: "Result") -> dict[str, list[Chart]]:
+    comparison, curve = result.comparison, result.budget_curve
+    return {
+        "comparison": comparison_charts(comparison) if comparison else [],
+        "budgets": budget_charts(curve) if curve else [],
+    }
 
 
 def convergence_charts(result: "Result") -> list[Chart]:
@@ -69,7 +78,7 @@ def region_charts(result: "Result") -> list[Chart]:
         totals = {key: result._cases[key]._counts[count].sum(axis=0) for key in cases}
         bars = {key: [total[z].sum() for z in regions.values()] for key, total in totals.items()}
         name = f"regions-{count.replace(' ', '-')}"
-        return bar_chart(name, f"{title} {scope}", unit, names, bars)
+        return _bar_chart(name, f"{title} {scope}", unit, names, bars)
 
     found = []
     if result.baseline._infected:
@@ -79,7 +88,7 @@ def region_charts(result: "Result") -> list[Chart]:
     return found
 
 
-def bar_chart(
+def _bar_chart(
     name: str, title: str, unit: str, labels: list[str], bars: dict[str, list[float]]
 ) -> Chart:
     """A bar for each label, in each case that `bars` has."""

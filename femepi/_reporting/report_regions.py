@@ -41,7 +41,7 @@ def regional_charts(result: "Result") -> dict[str, list[Strip]]:
         strips = [_strip("Infected" if case._infected else shown.name, curves, case.end)]
         for control in dosed:
             rate = case._counts[f"doses {control}"][:, zones].sum(axis=1) / step
-            label = f"Doses ({control}) per {clipped(per, 20)}"
+            label = f"Doses ({control})/{clipped(per, 20)}"
             strips.append(_strip(label, {"doses": (middles, rate)}, case.end))
         charts[name] = strips
     return charts

@@ -177,7 +177,7 @@ def spread_frames(count: int, most: int) -> list[int]:
 
 
 def time_unit(study: "Study") -> str | None:
-    return getattr(study, "time_unit", None) or ("day" if study.start else None)
+    return study.time_unit or ("day" if study.start else None)
 
 
 def time_label(study: "Study") -> str:

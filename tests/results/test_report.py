@@ -3,17 +3,21 @@ import io
 import json
 import re
 import shutil
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
-from results.studies import made_up
+from results.studies import AWKWARD, made_up
 
 import femepi as fe
 from femepi._command.main import main
 from femepi._reporting.mathml import mathml
 from femepi._results.headlines import amount
+from femepi._study.symbolic.markup import words
 
 
 def page_of(result, folder):
@@ -47,6 +51,18 @@ def test_a_well_mixed_report_has_the_shadow_price_and_the_end_time(well_mixed, t
     assert "Best end time" in page and 'id="maps"' not in page and "Haut-Commissariat" not in page
 
 
+@pytest.mark.filterwarnings("ignore::femepi.FemepiWarning")
+def test_allocation_rules_and_budgets_reach_the_report_of_a_saved_result(square, tmp_path):
+    comparison, curve = square.study.compare(square), square.study.budget_curve([500, 1000])
+    replace(square, comparison=comparison, budget_curve=curve).save(tmp_path)
+    page = page_of(fe.Result.load(tmp_path), tmp_path)
+    for table in (comparison.table(), curve.table()):
+        for name, cost in table["objective"].items():
+            label = name if isinstance(name, str) else amount(name)
+            assert f'<th scope="row">{label}</th><td>{amount(cost)}</td>' in page
+    assert "Chart: Shadow price" in page
+
+
 def test_the_pictures_are_the_right_way_up(tmp_path):
     domain = fe.Domain.rectangle(2, 1, size=0.2)
     field = (domain.points @ [1, 2]) * np.array([[0.5], [1]])
@@ -69,6 +85,14 @@ def test_mathml_wraps_between_terms_and_keeps_words_as_text():
     assert mathml(r"a = b - \left(c + d\right) + e").count("<math") == 3
     written = mathml(r"a_{\text{<script>&lt;b&gt;}}")
     assert "<script" not in written and "<b>" not in written and "&lt;script&gt;" in written
+
+
+@given(st.text("<>&;#\\{}$%_^~'\"/= aé1", min_size=1) | st.sampled_from(AWKWARD))
+def test_any_name_in_an_equation_is_shown_as_it_is_spelled(name):
+    written = ElementTree.fromstring(f"<p>{mathml(words('in ' + name).latex)}</p>")
+    assert all(element.tag.startswith("m") for element in written.iterfind(".//*"))
+    shown = "".join(written.itertext()).translate(str.maketrans("∧∼\xa0", "^~ "))
+    assert shown.replace(" ", "") == "in" + name.replace(" ", "")
 
 
 @pytest.mark.filterwarnings("ignore:the domain is not on a map")

@@ -41,7 +41,9 @@ class Chart:
         self.paint(axes)
         box = axes.get_position()
         axes.xaxis.set_label_coords(0.5, -0.3 / (box.height * sheet.height))
-        axes.yaxis.set_label_coords(-0.5 / (box.width * sheet.width), 0.5)
+        ticks = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
+        offset = min(0.18 + 0.075 * max(map(len, ticks), default=0), self.margin - 0.16)
+        axes.yaxis.set_label_coords(-offset / (box.width * sheet.width), 0.5)
 
     def alone(self) -> Sheet:
         sheet = Sheet(WIDTH, HEIGHT)
