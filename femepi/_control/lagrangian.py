@@ -5,7 +5,6 @@ steps come from a model that holds the bounds and the cheap part of the constrai
 that a budget or a capacity does not have to be learnt one gradient at a time.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +14,7 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
 from femepi._control.descent import Descent
 from femepi._control.feasibility import FEASIBLE, infeasible, scales, survey
-from femepi._control.limits import Rows
+from femepi._control.limits import Rows, pulled
 from femepi._control.reduced import ReducedObjective
 from femepi._control.subproblem import Curvature, Jacobian, Subproblem
 from femepi._solver.system import Series
@@ -35,11 +34,12 @@ class Trial:
 
 
 class Lagrangian:
-    """One minimisation. `prices` from an earlier one, by constraint and time, give it a start."""
+    """One minimisation. The plan and `prices` of an earlier one give it a start."""
 
     def __init__(self, objective: ReducedObjective, descent: Descent) -> None:
         self.objective, self.descent, self.box = objective, descent, descent.box
         self.rows = Rows(objective._limits, objective._layout)
+        self._feasible = float(np.clip(100 * descent.tolerance, 1e-7, FEASIBLE))
         self._recorded: Trial | None = None
 
     def solve(self, start: Floats | None, prices: Floats | None) -> tuple[Trial, Floats]:
@@ -61,34 +61,34 @@ class Lagrangian:
         self._penalty = self._size * stiffness[rows.owner]
         self._curvature = self._first_curvature(point)
         self._linearise(point)
-        before = np.full(len(rows.limits), np.inf)
+        before: Floats = np.full(len(rows.limits), np.inf)
         for _ in range(_MOST_ROUNDS):
             point, settled = self._descend(point)
             prices = np.maximum(self._pressure(point), 0)
             worst = np.maximum.reduceat(point.excess, rows.starts)
             waste = np.bincount(rows.owner, prices * np.abs(point.excess), len(worst))
             waste = waste / max(self._size, prices.sum())
-            error = np.maximum(worst / FEASIBLE, waste / max(FEASIBLE, descent.tolerance))
+            error = np.maximum(
+                worst / self._feasible, waste / max(self._feasible, descent.tolerance)
+            )
             if settled and (error <= 1).all():
                 return self._trimmed(point), prices / self._scale
             stuck = (worst > FEASIBLE) & (error > 0.9 * before)
-            if stuck.any() and self._hopeless(point, prices):
-                raise infeasible(rows.limits, point.series, worst > FEASIBLE)
+            spent = stiffness.max(initial=0) > _MOST_PENALTY
+            if stuck.any() and (spent or self._hopeless(point, prices)):
+                # Two limits in conflict may share the excess so unevenly that only one shows it.
+                raise infeasible(rows.limits, point.series, worst > 0.01 * worst.max())
+            if spent:
+                break
             stiffness[(error > 1) & (error > 0.3 * before)] *= 4
             stiffness[stuck] *= 2
-            if (stiffness > _MOST_PENALTY).any():
-                break
             self._multipliers, before = prices, error
             self._size = float(np.clip(self._gain(point), self._size / 4, 4 * self._size))
             self._penalty = self._size * stiffness[rows.owner]
         raise SolverError(
-            f"the optimiser did not converge on {rows.limits[error.argmax()].label}. Smooth any "
+            f"the optimiser did not converge on {rows.limits[int(error.argmax())].label}. Smooth any "
             "min, max or jump in it, or raise solver.tolerance."
         )
-
-    def cotangent(self, prices: Floats) -> Callable[[Series], Series]:
-        rows, cost = self.rows, self.objective._cost
-        return lambda series: rows.pull(series, prices, cost.cotangent(series))
 
     def _descend(self, point: Trial) -> tuple[Trial, bool]:
         """Lower the merit until it is stationary, or until new multipliers would gain more."""
@@ -131,12 +131,11 @@ class Lagrangian:
             merits.append(self._merit(point))
 
     def _hopeless(self, point: Trial, prices: Floats) -> bool:
-        """Whether the priced excess dwarfs J, and no move in the box would, linearly, remove it."""
+        """Whether the prices dwarf J, and no move in the box would, linearly, remove the excess."""
         corner = np.where(self._slope > 0, self.box.lower, self.box.upper)
-        removable = float(self._slope @ (point.plan - corner))
-        return prices @ point.excess > max(
-            1e3 * self._range, 1e3 * self._gain(point), 2 * removable
-        )
+        removable = self._slope @ (point.plan - corner)
+        dear = prices.sum() > 1e3 * max(self._range, self._gain(point))
+        return bool(dear and prices @ point.excess > 2 * removable)
 
     def _trimmed(self, point: Trial) -> Trial:
         """Take off the last of any excess, by the least change among the values that are free."""
@@ -191,7 +190,7 @@ class Lagrangian:
         box = self.box
         effort, span = point.plan - box.lower, box.upper - box.lower
         length = (box.metric * effort) @ effort or 1e-2 * (box.metric * span) @ span or 1.0
-        return max(self._size / length, float(box.convex.all()))
+        return max(self._size / float(length), float(box.convex.all()))
 
     def _first_curvature(self, point: Trial) -> Curvature:
         size, layout = len(point.plan), self.objective._layout
@@ -210,7 +209,7 @@ class Lagrangian:
         whole = np.empty((len(rows.totals), len(point.plan)))
         for k, row in enumerate(rows.totals):
             weights = (np.arange(len(rows.owner)) == row) / self._scale
-            whole[k] = self._pull(point, rows.pull(point.series, weights, point.series.zeros()))
+            whole[k] = self._pull(point, weights, point.series.zeros())
         direct = rows.direct_jacobian(objective._engine, point.plan)
         direct.data /= np.repeat(self._scale, np.diff(direct.indptr))
         if any(limit.before is not None for limit in rows.limits):
@@ -223,7 +222,7 @@ class Lagrangian:
         plan, evaluations = self._linearised
         metric, move, effort = self.box.metric, point.plan - plan, point.plan - self.box.lower
         repaid = self.descent.evaluations - evaluations >= 2 * len(self.rows.totals)
-        return repaid and (metric * move) @ move > 0.2**2 * ((metric * effort) @ effort)
+        return repaid and bool((metric * move) @ move > 0.2**2 * ((metric * effort) @ effort))
 
     def _run(self, plan: Floats) -> Trial:
         series = self.objective._tape.record(plan)
@@ -232,7 +231,9 @@ class Lagrangian:
         )
         return self._recorded
 
-    def _pull(self, point: Trial, cotangent: Series) -> Floats:
+    def _pull(self, point: Trial, weights: Floats, cotangent: Series) -> Floats:
+        """The gradient of the weighted rows, plus that of `cotangent · series`."""
+        pulled(self.rows.limits, self.rows.by_sample(point.series, weights), cotangent)
         if self._recorded is not point:
             self.objective._tape.record(point.plan)
             self._recorded = point
@@ -241,7 +242,7 @@ class Lagrangian:
 
     def _gradient(self, point: Trial) -> Floats:
         prices = np.maximum(self._pressure(point), 0) / self._scale
-        return self._pull(point, self.cotangent(prices)(point.series))
+        return self._pull(point, prices, self.objective._cost.cotangent(point.series))
 
     def _excess(self, series: Series) -> Floats:
         return (self.rows.values(series) - self.rows.max) / self._scale
@@ -256,7 +257,7 @@ class Lagrangian:
 
     def _gain(self, point: Trial) -> float:
         """The scale of J: how far the plan has moved it from the baseline."""
-        gain = abs(point.value - self._rest) or 0.01 * self._range
+        gain = abs(point.value - self._rest) or 0.01 * self._range or abs(self._rest)
         return max(gain, 1e-6 * self._range, 1e-9 * abs(self._rest)) or 1.0
 
     @staticmethod

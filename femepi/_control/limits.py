@@ -62,6 +62,13 @@ class Limit:
         into.level[:, :, self.integrand] += np.outer(weights, self.zones)
 
 
+def pulled(limits: Sequence[Limit], weights: Sequence[Floats], into: Series) -> Series:
+    """`into`, plus the cotangent of every limit's weighted samples. There may be no weights."""
+    for limit, own in zip(limits, weights, strict=False):
+        limit.pull(own, into)
+    return into
+
+
 class Rows:
     """Each row is the largest of a run of one limit's samples.
 
@@ -93,19 +100,18 @@ class Rows:
         parts = [np.maximum.reduceat(limit.samples(series), firsts) for limit, firsts in pairs]
         return np.concatenate([[], *parts])
 
-    def pull(self, series: Series, weights: Floats, into: Series) -> Series:
-        """Add the cotangent of `weights · values`."""
+    def by_sample(self, series: Series, weights: Floats) -> tuple[Floats, ...]:
+        """For each limit, the rows' weights placed on the samples that attain them."""
+        placed = []
         for limit, firsts, start in zip(self.limits, self._firsts, self.starts, strict=True):
             own = weights[start : start + len(firsts)]
-            if not own.any():
-                continue
-            samples = limit.samples(series)
-            if len(samples) > len(own):
+            if limit.before is not None:
+                samples, kept = limit.samples(series), own
                 row = np.searchsorted(firsts, np.arange(len(samples)), "right")
-                own, kept = np.zeros(len(samples)), own
+                own = np.zeros(len(samples))
                 own[np.lexsort((-samples, row))[firsts]] = kept
-            limit.pull(own, into)
-        return into
+            placed.append(own)
+        return tuple(placed)
 
     def to_profiles(self, prices: Floats) -> tuple[Floats, ...]:
         """Each limit's prices, as their running sum against the fraction of time gone by."""

@@ -14,7 +14,6 @@ from femepi._control.lagrangian import Lagrangian
 from femepi._control.lbfgs import lbfgs
 from femepi._control.reduced import ReducedObjective
 from femepi._control.sweep import sweep
-from femepi._solver.system import Series
 
 OPTIMIZERS = {"lbfgs": lbfgs, "sweep": sweep}
 
@@ -60,8 +59,8 @@ class Attained:
 class Optimum:
     plan: Floats
     value: float
-    cotangent: Callable[[Series], Series]  # of the Lagrangian, for the derivative in the end time
     constraints: tuple[Attained, ...] = ()
+    multipliers: tuple[Floats, ...] = ()  # on each limit's samples
     prices: tuple[Floats, ...] = ()  # see Rows.to_profiles
     evaluations: int = 0
     history: tuple[tuple[int, float, float], ...] = ()
@@ -98,7 +97,7 @@ def minimise(
     if plain:
         descent.baseline = None if start is None else objective(box.lower)
         point = OPTIMIZERS[solver.optimizer](descent, box.lower if start is None else start)
-        found = Optimum(point.plan, point.value, objective._cost.cotangent)
+        found = Optimum(point.plan, point.value)
     else:
         found = _constrained(Lagrangian(objective, descent), start, prices)
     history = tuple(descent.history)
@@ -116,7 +115,11 @@ def _constrained(method: Lagrangian, start: Floats | None, earlier: tuple[Floats
         for limit, price in zip(rows.limits, sums, strict=True)
     )
     return Optimum(
-        best.plan, best.value, method.cotangent(prices), attained, rows.to_profiles(prices)
+        best.plan,
+        best.value,
+        attained,
+        rows.by_sample(best.series, prices),
+        rows.to_profiles(prices),
     )
 
 
@@ -126,4 +129,4 @@ def _only_plan(objective: ReducedObjective) -> Optimum:
     exceeded = np.array([exceeds(a.value, c) for a, c in zip(attained, limits, strict=True)])
     if exceeded.any():
         raise infeasible(limits, rest.series, exceeded)
-    return Optimum(objective.lower, rest.value, objective._cost.cotangent, tuple(attained))
+    return Optimum(objective.lower, rest.value, tuple(attained))

@@ -10,7 +10,7 @@ import numpy as np
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._control.layout import Layout, Schedule
-from femepi._control.limits import Limit
+from femepi._control.limits import Limit, pulled
 from femepi._solver.adjoint import Tape
 from femepi._solver.engine import Engine
 from femepi._solver.system import Direction, Series
@@ -103,7 +103,7 @@ class ReducedObjective:
 
     def end_derivative(self, plan: Any) -> float:
         """The exact derivative of J in the end time, with the steps and the plan stretched."""
-        return self._end_derivative(self._checked(plan), self._cost.cotangent)
+        return self._end_derivative(self._checked(plan), ())
 
     def schedules(self, plan: Any) -> dict[str, Schedule]:
         """The vector as a schedule for each control, which `Study.simulate` takes."""
@@ -127,9 +127,13 @@ class ReducedObjective:
     def _tape(self) -> Tape:
         return Tape(self._engine, self._memory)
 
-    def _end_derivative(self, plan: Floats, cotangent: Callable[[Series], Series]) -> float:
+    def _cotangent(self, series: Series, multipliers: Sequence[Floats]) -> Series:
+        """That of the Lagrangian, which without multipliers is J."""
+        return pulled(self._limits, multipliers, self._cost.cotangent(series))
+
+    def _end_derivative(self, plan: Floats, multipliers: Sequence[Floats]) -> float:
         series, (change,) = self._engine.tangents(plan, [Direction(stretch=1 / self._engine.end)])
-        return cotangent(series).dot(change) + self._cost.duration_slope
+        return self._cotangent(series, multipliers).dot(change) + self._cost.duration_slope
 
     def _checked(self, plan: Any) -> Floats:
         size = self._layout.size

@@ -50,7 +50,7 @@ class Rule:
                 extra = np.where(extra > 0, extra, 0.1 * span)
                 series, extra = self._period(march, row, rest, spare, extra)
             march.keep()
-            for k in np.flatnonzero(totals):
+            for k in np.flatnonzero(totals).tolist():
                 limit = self._limits[k]
                 spare[k] -= limit.attained(series)
                 spare[k] += idle.integral[first:last, limit.zones, limit.integrand].sum()
@@ -59,7 +59,7 @@ class Rule:
     def _period(
         self, march: March, row: int, rest: Series, spare: Floats, extra: Floats
     ) -> tuple[Series, Floats]:
-        """Fill up a linear model of the period, and correct the model by a run, until they agree."""
+        """Fill up a linear model of the period, and correct it by a run, until they agree."""
         block, last = self._block, int(self._block.edges[row + 1])
         span = (block.control.max or 0) - block.control.min
         shares = np.maximum(rest.level[0][:, self._shares].sum(axis=1) @ self._of_zones, 0)
@@ -100,7 +100,7 @@ class Rule:
 
 
 def _filled(pace: Floats, most: float, slopes: Floats, room: Floats) -> Floats:
-    """Raise all values at their `pace`. Each stops at `most`, or when a row that it uses is full."""
+    """Raise all values at their `pace`. Each stops at `most`, or when a row it uses is full."""
     values, pace, room = np.zeros(len(pace)), pace.copy(), np.maximum(room, 0)
     while (rising := pace > 0).any():
         use = slopes @ pace

@@ -23,7 +23,8 @@ class Curvature:
 
     def forget(self) -> None:
         self._steps = self._changes = self.factors = np.empty((0, len(self.metric)))
-        self.middle = self._inverse = np.empty((0, 0))
+        self.middle: Floats = np.empty((0, 0))
+        self._inverse: Floats = self.middle
 
     def times(self, vector: Floats) -> Floats:
         low_rank = (self._inverse @ (self.factors @ vector)) @ self.factors
@@ -131,7 +132,8 @@ class Subproblem:
             found = self._at(
                 np.minimum(np.maximum(now.move + step * direction, self.low), self.high)
             )
-            if found.value < now.value + 0.01 * min(0.0, now.slope @ (found.move - now.move)):
+            promised = float(now.slope @ (found.move - now.move))
+            if found.value < now.value + 0.01 * min(0.0, promised):
                 return found, step
         return now, 0.0
 

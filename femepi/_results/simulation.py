@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -82,6 +82,7 @@ class Optimisation:
     history: tuple[tuple[int, float, float], ...]
     constraints: tuple[Attained, ...] = ()
     end_search: EndSearch | None = None
+    _multipliers: tuple[Floats, ...] = field(default=(), compare=False, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

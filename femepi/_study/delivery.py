@@ -148,19 +148,21 @@ class _Supply:
         values = self._block.view(plan)[edges[:-1]]
         return Schedule(times=self._times[edges], values=values, regions=self._orders.regions)
 
+    def _place(self, cells: Floats) -> str:
+        """The table's row for the largest of these."""
+        return self._orders.table.place(int(self._orders.rows.flat[cells.argmax()]))
+
     def report(self) -> None:
         orders = self._orders
         lacking = np.nan_to_num(orders.doses - self._given)
         if lacking.sum() > _NOTICED * self._total > 0:
-            worst = np.unravel_index(lacking.argmax(), lacking.shape)
             warn(
                 f"{lacking.sum():,.0f} of the {self._total:,.0f} doses of {self.name} found nobody "
-                f"to take them, most of all in {orders.table.place(orders.rows[worst])}."
+                f"to take them, most of all in {self._place(lacking)}."
             )
         counted = np.where(orders.doses <= _NOTICED * self._total / lacking.size, 0, self._used)
         if self._ceiling is not None and counted.max() > 1.02 * self._ceiling:
-            worst = np.unravel_index(counted.argmax(), counted.shape)
             warn(
-                f"{orders.table.place(orders.rows[worst])} takes {self.name} to "
+                f"{self._place(counted)} takes {self.name} to "
                 f"{counted.max():.3g}, above its max of {self._ceiling:g}. The table is followed."
             )

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from femepi._study.problem import Problem
 
 
+def _follows_census(value: Any) -> bool:
+    """Whether this is a count that is laid out as the population is, and not at one place."""
+    return isinstance(value, Mapping) and value.keys() == {"people"}
+
+
 class Mobility:
     def __init__(self, problem: "Problem") -> None:
         self.problem, self.space = problem, problem.space
@@ -35,7 +40,8 @@ class Mobility:
         """The density that movement leaves at rest, or None for plain diffusion."""
         problem, domain = self.problem, self.space.domain
         uses = problem.start.reach(problem.initial.values()) - problem.start.definitions.keys()
-        census = domain.population if domain and "population" in uses else None
+        counted = any(map(_follows_census, problem.study.initial.values()))
+        census = domain.population if domain and ("population" in uses or counted) else None
         if problem.model.movement == "plain" or (census is None and not problem.model.movement):
             return None
         return problem.initial_state().sum(axis=1) if census is None else census[self.space.order]
@@ -57,7 +63,7 @@ class Mobility:
 
     @cached_property
     def travel(self) -> Coupling | None:
-        return self.journeys and self.journeys.coupling(self.problem.compartments)
+        return self.journeys.coupling(self.problem.compartments) if self.journeys else None
 
     def movements(self, changes: Mapping[str, float] | None = None) -> tuple[Movement, ...]:
         """The same tuple each time, unless `changes` bear on the diffusion."""

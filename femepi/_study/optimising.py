@@ -1,12 +1,14 @@
 """From a study to its best plan: the step, the optimiser and the end time, brought together."""
 
 import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError
+from femepi._base.errors import FemepiError, FemepiWarning, InputError
 from femepi._control.end_time import EndSearch, search_end
 from femepi._control.feasibility import InfeasibleError
 from femepi._control.layout import Schedule
@@ -21,6 +23,7 @@ from femepi._study.running import record
 from femepi._study.stepping import Grid, StepChooser
 
 _MOST_RETRIES = 6
+_LARGE, _COARSER = 3000, 3  # nodes, and the ratio of edge lengths
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
 
 
@@ -38,6 +41,8 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
     longest = chooser.choose()
     with progress.task("optimising", unit="gradient") as advance:
         search = _Search(problem, start, lambda value: advance(1, f"J = {value:.7g}"))
+        if not start:
+            search.start_coarse(longest)
         retries = 0
         while True:
             try:
@@ -68,6 +73,7 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
         history=tuple(search.history if ends is None else optimum.history),
         constraints=optimum.constraints,
         end_search=ends,
+        _multipliers=optimum.multipliers,
     )
     return Result(study, baseline, replace(controlled, optimisation=optimisation))
 
@@ -92,6 +98,20 @@ class _Search:
         self._prices: tuple[Floats, ...] = ()
         self.history: list[tuple[int, float, float]] = []
 
+    def start_coarse(self, grid: Grid) -> None:
+        """Solve first on a coarser mesh, where constraints make for many gradients."""
+        study, domain = self.problem.study, self.problem.study.domain
+        if domain is None or len(domain.points) < _LARGE or study._free_end:
+            return
+        if not study.constraints:
+            return
+        # It is only a guess: whatever is wrong with the study is said on its own mesh.
+        with suppress(FemepiError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FemepiWarning)
+            coarse = domain.remeshed(_COARSER * domain.size)
+            if coarse is not None and 3 * len(coarse.points) < len(domain.points):
+                self._solve(Problem(study.replace(domain=coarse)).reduced(grid.end, grid.steps))
+
     def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
         """The optimum with steps no longer than those of `longest`."""
         study = self.problem.study
@@ -113,7 +133,7 @@ class _Search:
                 return math.inf, 0.0
             found[end] = (Grid(end, steps(steps_of)), self.latest, self._prices)
             # At an optimum the plan's own response to the end does not change J, to first order.
-            return optimum.value, objective._end_derivative(optimum.plan, optimum.cotangent)
+            return optimum.value, objective._end_derivative(optimum.plan, optimum.multipliers)
 
         ends = search_end(trial, study._shortest, study._longest)
         if ends is None:

@@ -101,7 +101,8 @@ def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
     missing = np.full(len(table), np.nan)
     doses = table.numbers("doses", counts=True) if table.find("doses") else missing
     values = table.numbers("value") if table.find("value") else missing
-    cells = _Cells(table, _texts(table, "region", EVERYWHERE), *_times(study, table), doses, values)
+    starts, stops = _times(study, table)
+    cells = _Cells(table, _texts(table, "region", EVERYWHERE), starts, stops, doses, values)
     return {
         name: cells.orders(problem, name, [row for row, own in enumerate(names) if own == name])
         for name in dict.fromkeys(names)

@@ -75,7 +75,7 @@ def frame_steps(grid: Grid, frames: int) -> list[int]:
     """At most `frames` steps from first to last, on whole days where the steps allow it."""
     stride = math.ceil(grid.steps / (frames - 1))
     per_day = grid.steps / grid.end
-    if per_day > 1 and abs(per_day - round(per_day)) < 1e-9 and 2 * stride >= per_day:
+    if stride > 1 and 1 < per_day <= 2 * stride and abs(per_day - round(per_day)) < 1e-9:
         stride = round(per_day) * math.ceil(stride / round(per_day))
     return [*range(0, grid.steps, stride), grid.steps]
 
@@ -146,7 +146,10 @@ def _own_schedules(
 
 
 def adjoint_fields(problem: Problem, case: Simulation, *, controlled: bool) -> dict[str, Floats]:
-    """Each compartment's adjoint at the case's frames: the change in J for one more person."""
+    """Each compartment's adjoint at the case's frames: the change in J for one more person.
+
+    At a constrained optimum it is the Lagrangian's, which charges each constraint at its price.
+    """
     space, steps = problem.space, len(case.times) - 1
     problem = _following(problem, case.plan)
     objective = problem.reduced(case.end, steps, controlled=controlled)
@@ -157,5 +160,6 @@ def adjoint_fields(problem: Problem, case: Simulation, *, controlled: bool) -> d
         store[:, rows[step]] = (costate / space.mass[:, None])[space.rank].T
 
     series = objective._tape.record(objective._layout.sample(case.plan))
-    objective._tape.pull_back(objective._cost.cotangent(series), frames=rows, sink=keep)
+    multipliers = case.optimisation._multipliers if case.optimisation else ()
+    objective._tape.pull_back(objective._cotangent(series, multipliers), frames=rows, sink=keep)
     return dict(zip(problem.compartments, store, strict=True))

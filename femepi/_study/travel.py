@@ -13,6 +13,7 @@ from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import match
 from femepi._base.tables import TABLE_OPTIONS
+from femepi._control.layout import Columns
 from femepi._solver.movement import Coupling
 from femepi._solver.space import Space
 from femepi._study.journeys import read_journeys
@@ -91,11 +92,12 @@ def travel_of(
         with located("travel.regions"):
             regions = tuple(dict.fromkeys(map(domain.region, names)))
     of_site = _region_of_site(space, regions)
-    people = np.bincount(of_site + 1, residents, len(regions) + 1)[1:]
+    total = Columns(of_site).total
+    people = total(residents)
     if "gravity" in spec:
-        moments = [np.bincount(of_site + 1, residents * x)[1:] for x in space.site_points.T]
+        moments = [total(residents * x) for x in space.site_points.T]
         centres = np.transpose(moments) / np.maximum(people, 1e-300)[:, None]
-        journeys = _gravity(spec, people, centres, np.bincount(of_site + 1, space.sites.weight)[1:])
+        journeys = _gravity(spec, people, centres, total(space.sites.weight))
     journeys = journeys * _not_negative(spec, "scale", 1)
     for name, count, leaving in zip(regions, people, journeys.sum(axis=1), strict=True):
         if leaving > 0 >= count:
