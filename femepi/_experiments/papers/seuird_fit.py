@@ -51,7 +51,9 @@ def paper_study(cases: Path) -> Study:
 
 def findings(cases: Path) -> Findings:
     study = paper_study(cases)
-    consistent = study.with_settings({"fit.observe.confirmed": "I + R + D", "initial.I": 732})
+    consistent = study.with_settings(
+        {"fit.observe.confirmed": "I + R + D", "initial.I": 732, "fit.estimate.m0": [0, 0.1]}
+    )
     consistent = consistent.replace(title="With confirmed cases observed as I + R + D")
     # The notes below say what these fits would warn of.
     with collected_warnings():
@@ -75,6 +77,7 @@ def findings(cases: Path) -> Findings:
             Row("sum of squares, refitted from there", None, fit.loss),
             Row(f"sum of squares, best of {_STARTS} starts", None, widest.loss),
             Row("sum of squares, confirmed = I + R + D", None, other.loss),
+            Row("m0, confirmed = I + R + D", None, other.estimates["m0"]),
             *(
                 Row(name, f"{printed[name]:.5g}", value)
                 for name, value in fit.estimates.items()
@@ -92,7 +95,8 @@ def findings(cases: Path) -> Findings:
             f"({fit.failed} failed). The paper does not state its resampling scheme. Residuals of "
             "running totals are strongly correlated, so these intervals are likely too narrow.",
             "The paper fits I to cumulative confirmed cases, which also hold the recovered and the "
-            "dead. The consistent fit observes I + R + D, and starts from 732 active cases.",
+            "dead. The consistent fit observes I + R + D, and starts from 732 active cases. It "
+            "also estimates m0, as the paper's death rate is per confirmed case, not active case.",
         ],
         tables={
             "intervals": _intervals(fit),

@@ -64,9 +64,9 @@ def fit_study(
     pool, start = Pool(workers, executor), np.array([unknown.start for unknown in unknowns])
 
     search = _Search(predictor, loss, box)
-    tries, seconds = _from_each_start(search, start, spec.starts, seed, pool)
+    tries = _from_each_start(search, start, spec.starts, seed, pool)
     best = min((one for one in tries if isinstance(one, Estimate)), key=lambda one: one.value)
-    jacobian = predictor.linearise(best.point, best.steps)[1]
+    jacobian, seconds = _timed_jacobian(predictor, best)
     known = information(best, jacobian, data, box, predictor.tolerance)
     r0 = defined_r0(predictor.problem, predictor.changes(best.point))
 
@@ -74,7 +74,7 @@ def fit_study(
     if bootstrap:
         resampler = Resampler(data, best, known.freedom, spec.resampling, spec.block, seed)
         refit = _Refit(predictor, box, best, resampler, r0 is not None)
-        outcomes = pool.map(refit, range(bootstrap), seconds / 2, "bootstrap")
+        outcomes = pool.map(refit, range(bootstrap), (4 + best.iterations) * seconds, "bootstrap")
         refits = [one for one in outcomes if not isinstance(one, SolverError)]
     samples = np.reshape([point for point, _, _ in refits], (-1, len(unknowns)))
     if len(refits) > 1:
@@ -159,8 +159,8 @@ class _Search:
 
 def _from_each_start(
     search: _Search, start: Floats, count: int, seed: int, pool: Pool
-) -> tuple[list[Estimate | SolverError], float]:
-    """What each start led to, the study's own first, and the seconds that one takes."""
+) -> list[Estimate | SolverError]:
+    """What each start led to, the study's own first."""
     search.predictor.prepare()
     began = time.perf_counter()
     tries: list[Estimate | SolverError] = []
@@ -179,7 +179,13 @@ def _from_each_start(
         tries += pool.map(search, others, 2 * seconds, "other starts")
     if not any(isinstance(one, Estimate) for one in tries):
         raise SolverError(f"none of the {count} starts converged. From the first, {tries[0]}")
-    return tries, seconds
+    return tries
+
+
+def _timed_jacobian(predictor: Predictor, best: Estimate) -> tuple[Floats, float]:
+    """With kernels now compiled, its seconds say whether refits are worth starting workers for."""
+    began = time.process_time()
+    return predictor.linearise(best.point, best.steps)[1], time.process_time() - began
 
 
 @dataclass(frozen=True)
