@@ -74,7 +74,7 @@ def main(chosen: list[str]) -> int:
             day = f" at day {settings['time.end']}" if "time.end" in settings else ""
             order = round(math.log2(ratio), 1) if ratio > 0 else None
             label = f"{name}{day}, {case}"
-            rows.append((source, label, *values, order, limit, reference, f"{error:+.3%}"))
+            rows.append((source, label, *values, order, limit, reference, f"{error:+z.3%}"))
     header = ("Study", "Quantity", "h", "h/2", "h/4", "Order", "Limit", "Reference", "Difference")
     print(Table("", header, rows))
     return int(failed)

@@ -69,7 +69,7 @@ def maps(
     fields = [[case.field(name, time=time) for time in times] for _, case, name in rows]
     with styled():
         painter = MapPainter(domain, pixels=300)
-        sheet = _sheet(title, len(times) * (_MAP + 0.15) + 2.5, len(rows) * (tall + 0.4) + 0.15)
+        sheet = _sheet(title, len(times) * (_MAP + 0.15) + 3.3, len(rows) * (tall + 0.4) + 0.15)
         for k, (label, case, name) in enumerate(rows):
             alike = [
                 f for row, own in zip(rows, fields, strict=True) if row[2] == name for f in own
@@ -85,7 +85,7 @@ def maps(
                 painter.draw(
                     sheet.axes(left, top, _MAP, tall), fields[k][column], scale, ruler=last
                 )
-            scale.draw(sheet.axes(sheet.width - 2.15, top + tall / 2, 1.85, 0.12))
+            scale.draw(sheet.axes(sheet.width - 2.95, top + tall / 2, 2.65, 0.12))
     return sheet.figure
 
 

@@ -71,7 +71,7 @@ class Chain:
         between = [name for name in reversed(scope.order) if name in active]
         factors = write.family("q z c", [write(name) for name in between], Role.ADJOINT)
         terms: dict[str, Terms] = defaultdict(list)
-        introduced = []
+        introduced: list[Equation] = []
 
         def pull(expression: sympy.Expr, weight: sympy.Expr) -> None:
             for term in write.parts(expression):

@@ -31,7 +31,8 @@ class Conditions:
         routes: dict[tuple[str | None, str | None], Terms] = defaultdict(list)
         for source, target, rate in stated.flows:
             routes[source, target].append(rate)
-        gain = {**self.adjoints, None: sympy.S.Zero}
+        gain: dict[str | None, sympy.Expr] = {None: sympy.S.Zero}
+        gain.update(zip(names, symbols, strict=True))
         moves = [(sympy.Add(*rates), gain[to] - gain[at]) for (at, to), rates in routes.items()]
         self.chain = Chain(stated.scope, write)
         self.slopes, self._introduced = self.chain.gradient(
