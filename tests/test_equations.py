@@ -166,10 +166,7 @@ def test_travel_and_its_adjoint_are_the_engines(tmp_path):
 def test_a_budget_enters_the_adjoint_and_the_control_at_its_shadow_price():
     study = study_of(constraints=[fe.Constraint(total="u*S", max=15)], solver=fe.Solver())
     reader = Reader(study.optimize())
-    price = reader.named("mu_1", 0)
-    assert price > 0.05
-    # The Lagrangian's adjoint is that of the same study with each dose charged at the price.
-    reader.result = study_of(running=f"force*S + 20*u**2 + {price}*u*S").optimize()
+    assert reader.named("mu_1", 0) > 0.05
     assert 0 < reader.named("u", 60).item() < 0.3
     assert reader.value(reader.sides["u"], 60) == pytest.approx(reader.named("u", 60), rel=1e-2)
     assert reader.worst_mismatch(60) < 1e-3

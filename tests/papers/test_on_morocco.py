@@ -38,7 +38,6 @@ def test_seuird_spread_like_the_census_has_the_papers_end_time_and_cost():
     counts = fe.Study.load("seuird_free_time").initial
     settings = {
         "domain.size": 80,
-        "model.movement": "population",
         "initial": {name: {"people": count} for name, count in counts.items()},
         "parameters.b": "1e-6*36828330/population",
         "parameters.A": "1e5*population/36828330",
