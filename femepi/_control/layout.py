@@ -206,17 +206,27 @@ class Layout:
             for name, block in self.blocks.items()
         }
 
-    def sample(self, schedules: Mapping[str, Schedule]) -> Floats:
-        """The plan that follows schedules from any mesh and time grid. Others stay at `min`."""
+    def sample(self, schedules: Mapping[str, Schedule], *, smooth: bool = False) -> Floats:
+        """The plan that follows schedules from any mesh and time grid. Others stay at `min`.
+
+        A `smooth` one interpolates in time, which is the better guess at an optimum.
+        """
         values: dict[str, Floats | float] = {}
         for name, block in self.blocks.items():
             if (schedule := schedules.get(name)) is None:
                 values[name] = block.control.min
                 continue
             edges = self.times[block.edges]
-            rows = np.searchsorted(schedule.times, (edges[1:] + edges[:-1]) / 2, "right") - 1
-            rows = np.clip(rows, 0, len(schedule.values) - 1)
-            values[name] = schedule.values[rows][:, self._matching(name, schedule)]
+            middles, given = (edges[1:] + edges[:-1]) / 2, schedule.values
+            given = given[:, self._matching(name, schedule)]
+            if smooth and len(given) > 1 and block.active.all() and not block.control.period:
+                centres = (schedule.times[1:] + schedule.times[:-1]) / 2
+                rows = np.clip(np.searchsorted(centres, middles) - 1, 0, len(given) - 2)
+                share = np.clip((middles - centres[rows]) / np.diff(centres)[rows], -0.5, 1.5)
+                values[name] = given[rows] + share[:, None] * np.diff(given, axis=0)[rows]
+            else:
+                rows = np.searchsorted(schedule.times, middles, "right") - 1
+                values[name] = given[np.clip(rows, 0, len(given) - 1)]
         return self.vector(values)
 
     def _points(self, block: Block) -> Floats | None:

@@ -99,16 +99,16 @@ def minimise(
         point = OPTIMIZERS[solver.optimizer](descent, box.lower if start is None else start)
         found = Optimum(point.plan, point.value)
     else:
-        found = _constrained(Lagrangian(objective, descent), start, prices)
+        found = _constrained(Lagrangian(objective, descent, start, prices))
     history = tuple(descent.history)
     return replace(
         found, evaluations=descent.evaluations, history=history, residual=descent.residual
     )
 
 
-def _constrained(method: Lagrangian, start: Floats | None, earlier: tuple[Floats, ...]) -> Optimum:
+def _constrained(method: Lagrangian) -> Optimum:
     rows = method.rows
-    best, prices = method.solve(start, rows.from_profiles(earlier) if earlier else None)
+    best, prices = method.solve()
     sums = np.bincount(rows.owner, prices, len(rows.limits)).tolist()
     attained = tuple(
         Attained(limit.label, limit.attained(best.series), limit.max, price)

@@ -61,7 +61,10 @@ def _entries(table: Table) -> Iterator[tuple[int, str, str, float]]:
         if count is None:
             raise InputError(f"{table.label}: name the column of people a day journeys.")
         columns = (table.texts(origin), table.texts(destination), table.numbers(count, counts=True))
-        yield from zip(range(len(table)), *columns, strict=True)
+        for row, (start, end, value) in enumerate(zip(*columns, strict=True)):
+            if np.isnan(value) and start != end:
+                raise InputError(f"{table.place(row)} has no number of journeys. Write 0 for none.")
+            yield row, start, end, value
         return
     # A matrix's corner is usually empty, so its first column is known only by its place.
     table = replace(table, names=("origin", *table.names[1:]))

@@ -151,7 +151,7 @@ class _Search:
             self.evaluations += 1
             self._report(value)
 
-        start = objective._layout.sample(self.latest) if self.latest else None
+        start = objective._layout.sample(self.latest, smooth=True) if self.latest else None
         optimum = minimise(objective, self.problem.study.solver, start, report, self._prices)
         self._prices = optimum.prices
         self.history += [(before + count, value, gap) for count, value, gap in optimum.history]

@@ -39,9 +39,6 @@ def from_tables(tables: Mapping[str, Any], folder: Path, domain: Domain | None =
         **{argument: tables[key] for key, argument in _DIRECT.items() if key in tables},
         folder=folder,
     )
-    if "use" in tables["model"]:
-        known = Model.builtin(tables["model"]["use"]).parameters
-        _require_used(study, tables.get("parameters", {}).keys() - known.keys())
     if domain is None and "domain" in tables:
         from femepi._geometry.spec import domain_from_tables
 
@@ -123,25 +120,27 @@ def apply_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> di
 def require_known_settings(
     study: Study, before: Mapping[str, Any], after: Mapping[str, Any]
 ) -> None:
-    """A setting that adds a parameter which nothing uses is a misspelling."""
+    """A parameter that nothing uses is a misspelling, if it is set or added to a built-in."""
     old = before.get("parameters", {})
     added = set(after.get("parameters", {})) - set(old if isinstance(old, Mapping) else ())
-    if "use" not in after["model"]:
-        _require_used(study, added)
+    if "use" in after["model"]:
+        added |= set(after.get("parameters", {})) - _names_in(before)
+        added -= Model.builtin(after["model"]["use"]).parameters.keys()
+    for name in sorted(added and added - _names_in(to_tables(study))):
+        others = study.model.parameters.keys() - {name}
+        raise InputError(f"nothing uses parameters.{name}. {suggest(name, sorted(others))}")
 
 
-def _require_used(study: Study, names: set[str]) -> None:
+def _names_in(tables: Mapping[str, Any]) -> set[str]:
     used: set[str] = set()
-    pending: list[Any] = [to_tables(study)]
+    pending: list[Any] = [dict(tables)]
     while pending:
         value = pending.pop()
         if isinstance(value, str):
             used.update(NAME.findall(value))
         elif isinstance(value, dict | list):
             pending += value.values() if isinstance(value, dict) else value
-    for name in sorted(names - used):
-        others = study.model.parameters.keys() - {name}
-        raise InputError(f"nothing uses parameters.{name}. {suggest(name, sorted(others))}")
+    return used
 
 
 def _model(tables: Mapping[str, Any]) -> Model:

@@ -13,6 +13,7 @@ from planning.scenarios import (
     town,
     weekly,
 )
+from scipy.optimize import minimize
 
 import femepi as fe
 from femepi._control.limits import Rows, pulled
@@ -99,6 +100,14 @@ def test_a_slack_constraint_changes_nothing_and_has_no_price():
     assert attained(result)[0].price == 0
 
 
+@pytest.mark.parametrize("limit", [budget(1e5), capacity(5e3)])
+def test_a_max_far_above_the_optimum_changes_nothing(limit):
+    """Such a range must not set the scale against which convergence is judged."""
+    near, far = (town("I + 1e9*u**2", [limit], max=most).optimize() for most in (0.05, 1))
+    assert far.objective == pytest.approx(near.objective, rel=1e-4)
+    assert attained(far)[0].value == pytest.approx(limit.max, rel=1e-3)
+
+
 def test_a_budget_of_zero_gives_the_baseline():
     result = town(INFECTIONS, [budget(0)]).optimize()
     assert result.objective == pytest.approx(result.baseline.objective, rel=1e-6)
@@ -178,7 +187,6 @@ def test_two_controls_of_which_one_has_a_linear_cost():
     controls = {"u": fe.Control(max=0.05), "v": fe.Control(max=0.2)}
     study = town("I + 5*u*S + 1e6*v**2").replace(model=model, controls=controls)
     objective = study.reduced_objective()
-    from scipy.optimize import minimize
 
     def scaled(shares):
         value, gradient = objective.value_and_gradient(shares * objective.upper)

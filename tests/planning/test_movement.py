@@ -129,6 +129,7 @@ def test_a_saved_result_runs_again_without_its_table(tmp_path):
         ({"gravity": 0.1, "regions": ["West"]}, "two regions or more"),
         ({"table": PAIRS | {"origin": ["West", "Midle"]}}, "row 2: unknown region 'Midle'"),
         ({"table": PAIRS | {"journeys": [1, -1]}}, "row 2: journeys must be zero or more"),
+        ({"table": PAIRS | {"journeys": [1, np.nan]}}, "row 2 has no number of journeys"),
         ({"table": {key: column[:1] * 2 for key, column in PAIRS.items()}}, "given twice"),
         ({"table": {"a": ["West"], "b": ["Middle"], "c": [1]}}, "needs the columns origin"),
     ],
