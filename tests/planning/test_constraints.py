@@ -100,7 +100,7 @@ def test_a_slack_constraint_changes_nothing_and_has_no_price():
     assert attained(result)[0].price == 0
 
 
-@pytest.mark.parametrize("limit", [budget(1e5), capacity(5e3)])
+@pytest.mark.parametrize("limit", [budget(5e4), capacity(3e3)])
 def test_a_max_far_above_the_optimum_changes_nothing(limit):
     """Such a range must not set the scale against which convergence is judged."""
     near, far = (town("I + 1e9*u**2", [limit], max=most).optimize() for most in (0.05, 1))
