@@ -54,24 +54,22 @@ class Box:
         return cls(layout.lower, layout.upper, metric, convex)
 
     def project(self, plan: Floats) -> Floats:
-        return np.minimum(np.maximum(plan, self.lower), self.upper)
-
-    def best_reply(self, point: Point) -> Floats:
-        """The plan that minimises the Hamiltonian, for the states and adjoints of `point`."""
-        reply = point.plan - point.gradient / self.metric
-        if not self.convex.all():
-            corner = np.where(point.gradient > 0, self.lower, self.upper)
-            reply = np.where(self.convex | (point.gradient == 0), reply, corner)
-        return self.project(reply)
+        inside = np.maximum(plan, self.lower)
+        return np.minimum(inside, self.upper, out=inside)
 
     def gap(self, point: Point) -> tuple[float, float]:
-        """How much the best reply promises to lower J, and its relative distance in L²."""
-        reply = self.best_reply(point)
-        move = reply - point.plan
-        weighted = self.metric * move
-        gain = -(point.gradient @ move) - (weighted @ (move * self.convex)) / 2
-        size = max((self.metric * plan) @ plan for plan in (point.plan, reply))
-        return float(gain), float(np.sqrt((weighted @ move) / size)) if size else 0.0
+        """For a convex cost, what the best reply promises off J, and its relative distance in L².
+
+        The best reply is the plan that minimises the Hamiltonian, for these states and adjoints.
+        """
+        reply = self.project(point.plan - point.gradient / self.metric)
+        size = max(self._square(plan) for plan in (point.plan, reply))
+        move = np.subtract(reply, point.plan, out=reply)
+        length = self._square(move)
+        return -float(point.gradient @ move) - length / 2, (length / size) ** 0.5 if size else 0.0
+
+    def _square(self, vector: Floats) -> float:
+        return float(np.einsum("i,i,i", self.metric, vector, vector))
 
 
 @dataclass

@@ -53,9 +53,6 @@ def _first_step(descent: Descent, point: Point, free: np.ndarray) -> tuple[Float
     """Steepest descent, cut short where it promises more than all of J."""
     box = descent.box
     direction = -(point.gradient * free) / box.metric
-    if not box.convex.any():
-        span = box.upper - box.lower
-        return direction, 0.5 * np.sqrt((box.metric * span) @ span / -(direction @ point.gradient))
     promise = -float(point.gradient @ direction)
     first = len(descent.history) == 1 and point.value > 0
     return direction, min(1.0, point.value / promise) if first else 1.0
