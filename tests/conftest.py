@@ -1,7 +1,13 @@
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Workers of pytest-xdist fill the cores already.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    for variable in ("FEMEPI_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
 
 settings.register_profile(
     "femepi",

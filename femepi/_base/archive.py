@@ -4,6 +4,7 @@ import datetime
 import json
 import math
 import os
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def write_archive(path: Path, content: Mapping[str, Any], version: int) -> None:
                 np.save(
                     path.parent / (name := f"{path.stem}-{count}.npy"), value, allow_pickle=False
                 )
-                return {"$array": name}
+                return {"$array": name, "crc32": _checksum(value)}
             case np.generic():
                 return encoded(value.item())
             case float() if not math.isfinite(value):
@@ -58,7 +59,10 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
             case {"$array": name}:
                 file = path.parent / Path(name).name
                 large = file.stat().st_size > _MAPPED
-                return np.load(file, mmap_mode="c" if large else None, allow_pickle=False)
+                array = np.load(file, mmap_mode="c" if large else None, allow_pickle=False)
+                if "crc32" in table and table["crc32"] != _checksum(array):
+                    raise ValueError(f"{file.name} has changed since it was saved")
+                return array
             case {"$float": text}:
                 return float(text)
             case {"$date": text}:
@@ -77,6 +81,10 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
         f"{path} has format {written}, and femepi {__version__} reads up to {version}. "
         "Upgrade femepi."
     )
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
 
 
 def package_versions() -> dict[str, str]:

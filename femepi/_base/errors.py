@@ -1,5 +1,6 @@
 """The one exception family, and the one warning."""
 
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,7 +28,11 @@ _COLLECTED: ContextVar[list[str] | None] = ContextVar("femepi_warnings", default
 
 def warn(message: str) -> None:
     if (collected := _COLLECTED.get()) is None:
-        warnings.warn(message, FemepiWarning, stacklevel=3)
+        # The warning points at the user's own line, however deep in the package it arose.
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("femepi."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, FemepiWarning, stacklevel=level)
     else:
         collected.append(message)
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from femepi._base.errors import InputError
 
+TRIFLE = 5e7  # bytes that are not worth asking the system about
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -28,7 +29,7 @@ def available() -> int:
 
 def require(size: float, what: str, remedy: str) -> None:
     """Refuse `what` if its `size` in bytes does not fit."""
-    if size > 5e7 and size > (free := available()):
+    if size > TRIFLE and size > (free := available()):
         raise InputError(
             f"{what} needs about {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is free. "
             + remedy

@@ -18,9 +18,10 @@ _LONGEST = 400
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     # Indian grouping, as in 12,34,567, has pairs before the last three digits.
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ]\d{{2,3}})*[{thousands} ]\d{{3}}"
-    return re.compile(
-        rf"[+-]?(?:(?:{grouped}|\d+)(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
-    )
+    fraction = rf"(?:[{decimal}]\d*)?"
+    # A number with an exponent has no thousands marks.
+    plain = rf"(?:\d+{fraction}|[{decimal}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{grouped}{fraction}|{plain})")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

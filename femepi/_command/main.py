@@ -1,11 +1,11 @@
 """The `femepi` command: it finds the subcommand, and turns errors into exit statuses."""
 
+import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any, NoReturn
 
 import click
@@ -19,10 +19,10 @@ _COMMANDS = ("run", "new", "mesh", "fit", "report", "converge", "sweep", "reprod
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if find_spec(f"femepi._command.{name}")]
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        if cmd_name not in _COMMANDS:
             return None
         return getattr(import_module(f"femepi._command.{cmd_name}"), cmd_name)
 
@@ -37,6 +37,8 @@ def femepi() -> None:
 
 
 def main(args: Sequence[str] | None = None) -> NoReturn:
+    # Imports make a great many objects and no garbage, so collecting less often speeds them up.
+    gc.set_threshold(200_000, 50, 100)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
@@ -60,6 +62,7 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
         if os.environ.get("FEMEPI_DEBUG"):
             raise
         _fail(f"femepi itself failed ({error!r}). Set FEMEPI_DEBUG=1 for the details.", 1)
+    gc.freeze()  # spares the last collection, at exit
     sys.exit(0)
 
 

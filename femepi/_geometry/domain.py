@@ -262,7 +262,8 @@ class Domain:
         return cls(**storage.fields_of(meta, arrays))
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        kept = {item.name for item in fields(self)} | {"_tables"}
+        state = {name: value for name, value in vars(self).items() if name in kept}
         if self._recipe is not None and callable(self._recipe.keywords["sizing"][0]):
             # A function that grades the mesh may not be able to go to a worker, but the mesh can.
             state["_recipe"] = None

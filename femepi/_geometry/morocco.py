@@ -27,8 +27,8 @@ from femepi._geometry.towns import Town
 
 _PROJECTION = Projection(lon=-9.0, lat=29.0)
 _EVEN_SHARE = 0.01  # of each region's people, laid evenly so that no land is empty
-_TOWN_PEAK_DENSITY = 8000  # people per km² at the centre of an isolated urban commune
-_NARROWEST_KERNEL = 1.5  # km
+# In km. Narrower towns act as points, on which movement depends on the mesh until it resolves them.
+_TOWN_KERNEL = 5.0
 
 
 def morocco(
@@ -100,9 +100,7 @@ def _census_density(domain: Domain, extent: str, column: str) -> Floats:
         outline, points = _shapes("outline.geojson"), shapely.points(lonlat)
         counts *= outline["Morocco"].distance(points) < outline["Western Sahara"].distance(points)
     places = _PROJECTION.to_plane(lonlat)
-    widths = natural_widths(places, domain.size)
-    compact = np.sqrt(counts / (2 * np.pi * _TOWN_PEAK_DENSITY))
-    widths = np.maximum(np.where(urban, compact, widths), _NARROWEST_KERNEL)
+    widths = np.maximum(natural_widths(places, domain.size) * ~urban, _TOWN_KERNEL)
     number = {name: index for index, name in enumerate(domain.districts)}
     district = np.array([number.get(row["region"], len(number)) for row in rows])
     return in_districts(domain, places, counts, widths, district, _EVEN_SHARE)

@@ -33,6 +33,7 @@ def refined(domain: Domain, cells: Any) -> tuple[Domain, csr_array]:
         regions={name: np.flatnonzero(has[zone]) for name, has in domain.sites.membership.items()},
         size=domain.size / 2 if marked.all() else domain.size,
         point_data={name: prolongation @ values for name, values in domain.point_data.items()},
+        _recipe=domain._recipe if marked.all() else None,
     )
     if domain.population is not None:
         # Interpolation keeps each zone's total, but the flips move it a little.

@@ -1,6 +1,7 @@
 """One flow of people, `"FROM -> TO: rate"`."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import sympy
 
@@ -30,6 +31,7 @@ def check_name(name: str, kind: str) -> str:
     return name
 
 
+@lru_cache(maxsize=4096)
 def parse_flow(text: str) -> Flow:
     key = f"flow {shown(text)}"
     route, colon, rate = text.partition(":")

@@ -1,6 +1,7 @@
 """Reading from the flows who is infected, and whom a control reaches."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import lru_cache
 
 import sympy
 
@@ -29,18 +30,18 @@ def infer_infected(
 
 def doses(flows: Sequence[Flow], control: str) -> sympy.Expr:
     """The rate at which `control` moves people: its part of each flow that it only adds to."""
-    symbol, parts = sympy.Symbol(control), []
-    for flow in flows:
-        if not flow.rate.has(symbol):
-            continue
-        without = flow.rate.subs(symbol, 0)
-        if without == 0:
-            parts.append(flow.rate)
-        elif not (slope := flow.rate.diff(symbol)).has(symbol) and all(
-            number >= 0 for term in slope.atoms(sympy.Mul) for number in term.as_coeff_Mul()[:1]
-        ):
-            parts.append(symbol * slope)
-    return sympy.Add(*parts)
+    return sympy.Add(*(_added_by(flow.rate, sympy.Symbol(control)) for flow in flows))
+
+
+@lru_cache(maxsize=4096)
+def _added_by(rate: sympy.Expr, control: sympy.Symbol) -> sympy.Expr:
+    if not rate.has(control):
+        return sympy.S.Zero
+    if rate.subs(control, 0) == 0:
+        return rate
+    slope = rate.diff(control)
+    adds = all(term.as_coeff_Mul()[0] >= 0 for term in slope.atoms(sympy.Mul))
+    return control * slope if adds and not slope.has(control) else sympy.S.Zero
 
 
 def _numerator_names(rate: sympy.Expr, definitions: Mapping[str, sympy.Expr]) -> set[str]:

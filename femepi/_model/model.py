@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import resources
 from typing import Any
 
@@ -22,8 +22,14 @@ MAX_PARAMETERS = 5000
 _BUILT_IN = resources.files("femepi") / "data" / "models"
 
 
+@cache
 def built_in_names() -> list[str]:
     return sorted(entry.name.removesuffix(".toml") for entry in _BUILT_IN.iterdir())
+
+
+@cache
+def _built_in(name: str) -> dict[str, Any]:
+    return tomllib.loads((_BUILT_IN / f"{name}.toml").read_text(encoding="utf-8"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +92,9 @@ class Model:
         movement: str | None = None,
     ) -> "Model":
         """A model that ships with femepi, with `parameters` in place of its defaults."""
+        name = checks.text(name, "model.use").lower()
         checks.choice(name, "the built-in model", built_in_names())
-        tables = tomllib.loads((_BUILT_IN / f"{name}.toml").read_text(encoding="utf-8"))
+        tables = _built_in(name)
         model = cls(**tables["model"], parameters=tables["parameters"], movement=movement)
         given = checks.table(parameters or {}, "parameters")
         return replace(model, parameters={**model.parameters, **given}, diffusion=diffusion or {})

@@ -48,8 +48,13 @@ def parse(value: object, key: str) -> sympy.Expr:
         raise InputError(f"{key}: cannot read {shown(value)}: {error}") from None
 
 
+@lru_cache(maxsize=16384)
+def symbols_in(expression: sympy.Expr) -> frozenset[sympy.Symbol]:
+    return frozenset(expression.free_symbols)
+
+
 def names_in(expression: sympy.Expr) -> set[str]:
-    return {symbol.name for symbol in expression.free_symbols}
+    return {symbol.name for symbol in symbols_in(expression)}
 
 
 def _literal(value: float) -> sympy.Expr:

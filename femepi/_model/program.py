@@ -8,6 +8,7 @@ import sympy
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
+from femepi._model.parse import symbols_in
 from femepi._model.scope import Scope
 
 Statement = tuple[sympy.Symbol, sympy.Expr]
@@ -39,7 +40,7 @@ class Program:
         """These symbols and all that are computed from them."""
         found = set(inputs)
         for symbol, value in self.statements:
-            if value.free_symbols & found:
+            if symbols_in(value) & found:
                 found.add(symbol)
         return found
 
@@ -68,7 +69,7 @@ class Program:
 
 def _partials(value: sympy.Expr, active: set[sympy.Symbol]) -> list[Statement]:
     found = []
-    for source in sorted(value.free_symbols & active, key=lambda symbol: symbol.name):
+    for source in sorted(symbols_in(value) & active, key=lambda symbol: symbol.name):
         slope = value.diff(source)
         # SymPy writes the slope of I**p as p*I**p/I, which loses its value at I = 0.
         if any(not power.exp.is_Number for power in slope.atoms(sympy.Pow)):
@@ -103,7 +104,7 @@ def build_program(
     integrand_symbols = tuple(sympy.Symbol(f"integrand {k}") for k in range(len(integrands)))
     statements += zip(rate_symbols + integrand_symbols, [*rates, *integrands], strict=True)
 
-    used = {symbol.name for _, value in statements for symbol in value.free_symbols}
+    used = {symbol.name for _, value in statements for symbol in symbols_in(value)}
     inputs = [sympy.Symbol(name) for name in [*free, *sorted(used - moving)]]
     known = scope.values(inputs, bound)
     for symbol in inputs:

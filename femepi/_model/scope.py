@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Collection, Iterable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -89,7 +89,7 @@ class Scope:
 
         def chain(outer: sympy.Expr) -> Value:
             return sum(
-                _evaluate(outer.diff(sympy.Symbol(inner)), known, guarded) * slopes[inner]
+                _evaluate(_partial(outer, inner), known, guarded) * slopes[inner]
                 for inner in sorted(names_in(outer) & slopes.keys())
             )
 
@@ -98,6 +98,11 @@ class Scope:
                 if step in path and step != name and step not in bound:
                     slopes[step] = chain(self.definitions[step])
             return chain(expression)
+
+
+@lru_cache(maxsize=4096)
+def _partial(expression: sympy.Expr, name: str) -> sympy.Expr:
+    return expression.diff(sympy.Symbol(name))
 
 
 def _evaluate(node: sympy.Expr, known: Mapping[str, Value], guarded: set[str]) -> Value:

@@ -47,7 +47,8 @@ def _figures(case: Simulation) -> dict[str, str]:
     if case.peak is not None and case.infections is not None:
         time, size = case.peak
         figures["New infections"] = amount(case.infections)
-        figures["Peak infected"] = f"{amount(size)} at t = {time:.4g}"
+        rising = ", rising" if time == case.end else ""
+        figures["Peak infected"] = f"{amount(size)} at t = {time:.4g}{rising}"
     figures |= {f"Doses used ({name})": amount(doses) for name, doses in case.doses.items()}
     figures |= {f"{name} at the end": amount(total) for name, total in case.final.items()}
     return figures | {"Objective J": amount(case.objective)}

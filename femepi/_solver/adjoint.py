@@ -30,7 +30,8 @@ class Tape:
         self.engine = engine
         size, steps = engine.writer.size, engine.steps
         if budget is None:
-            budget = min(_DEFAULT_BUDGET, memory.available() / 2)
+            small = 8 * size * (steps + 1) * len(engine.scheme.stages) < memory.TRIFLE
+            budget = memory.TRIFLE if small else min(_DEFAULT_BUDGET, memory.available() / 2)
         room = budget // (8 * size)
         for levels in range(1, steps.bit_length() + 1):
             fan = math.ceil(steps ** (1 / levels) - 1e-9)

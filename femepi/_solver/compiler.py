@@ -8,9 +8,12 @@ import ctypes
 import hashlib
 import importlib.metadata
 import os
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from contextlib import suppress
+from functools import cache, partial, wraps
 from importlib import resources
 from typing import Any
 
@@ -21,7 +24,8 @@ import numpy as np
 from femepi._solver import cache as disk
 from femepi._solver.emitter import NAME
 
-_NATIVE = resources.files("femepi._solver") / "native"
+# Numba takes a second or more for each routine. A first run on a mesh needs these last.
+_SECOND_HALF = {"panels": "pack", "runner": "run"}
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _LOCK = threading.Lock()  # LLVM is not thread-safe
 
@@ -40,9 +44,9 @@ class Routine:
 
     def __call__(self, *args: Any, reals: Sequence[float] = (0.0,), step: int = 0) -> int:
         """Call it with integers and contiguous arrays, with the interpreter lock released."""
-        cells = np.array([address(a) if isinstance(a, np.ndarray) else a for a in args], np.int64)
-        numbers = np.array(reals, float)
-        return self._function(cells.ctypes.data, numbers.ctypes.data, step)
+        cells = [address(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
+        numbers = (ctypes.c_double * len(reals))(*reals)
+        return self._function((ctypes.c_int64 * len(cells))(*cells), numbers, step)
 
 
 def address(array: np.ndarray) -> int:
@@ -54,10 +58,23 @@ def address(array: np.ndarray) -> int:
 @cache
 def native(module: str, name: str) -> Routine:
     """A routine of the `native` package."""
-    sources = [(_NATIVE / f"{file}.py").read_text("utf-8") for file in (module, "intrinsics")]
-    return _cached(
-        [importlib.metadata.version("numba"), name, *sources], partial(_by_numba, module, name)
-    )
+    sources = [_source(f"native/{file}.py") for file in (module, "intrinsics")]
+    if name in _SECOND_HALF.values():
+        _ahead.wait()
+    return _cached([_numba_version(), name, *sources], partial(_by_numba, module, name))
+
+
+def generated(write: Callable[..., str]) -> Callable[..., Routine]:
+    """For a function that writes a routine from numbers alone: a stored one is not rewritten."""
+
+    @cache
+    @wraps(write)
+    def routine(*numbers: int) -> Routine:
+        files = [f"{write.__module__.rpartition('.')[2]}.py", "emitter.py", "ordering.py"]
+        sources = [write.__name__, repr(numbers), *map(_source, files)]
+        return _cached(sources, lambda: _by_llvm(write(*numbers)))
+
+    return routine
 
 
 @cache
@@ -77,6 +94,39 @@ def _cached(sources: Sequence[str], build: Callable[[], tuple[str, bytes]]) -> R
         return Routine(symbol.decode(), code)
 
 
+class _Ahead:
+    """A second process that fills the cache. If it fails, this one compiles for itself."""
+
+    _process: subprocess.Popen | None = None
+
+    def start(self) -> None:
+        calls = "".join(f"; native{routine!r}" for routine in _SECOND_HALF.items())
+        command = [sys.executable, "-P", "-c", f"from {__name__} import native{calls}"]
+        if sys.executable and not getattr(sys, "frozen", False):
+            with suppress(OSError):
+                null = subprocess.DEVNULL
+                self._process = subprocess.Popen(command, stdin=null, stdout=null, stderr=null)
+
+    def wait(self) -> None:
+        if self._process is not None:
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(20)
+
+
+_ahead = _Ahead()
+
+
+@cache
+def _source(file: str) -> str:
+    return (resources.files("femepi._solver") / file).read_text(encoding="utf-8")
+
+
+@cache
+def _numba_version() -> str:
+    return importlib.metadata.version("numba")
+
+
+@cache
 def _processor() -> tuple[str, str]:
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
@@ -87,7 +137,7 @@ def _processor() -> tuple[str, str]:
 @cache
 def _toolchain() -> str:
     """All that the machine code depends on besides its source."""
-    own = (resources.files("femepi._solver") / "compiler.py").read_text(encoding="utf-8")
+    own = _source("compiler.py")
     return "\0".join([llvmlite.__version__, llvm.get_process_triple(), *_processor(), own])
 
 
@@ -110,6 +160,8 @@ def _numba_target() -> Any:
 
 
 def _by_numba(module: str, name: str) -> tuple[str, bytes]:
+    if name == "analyse":
+        _ahead.start()
     import numba
 
     from femepi._solver.native.intrinsics import SIGNATURE

@@ -1,12 +1,10 @@
 """Travel in a script: each part gathers, one task mixes, and each part spreads."""
 
-from functools import cache
-
 import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Floats, Ints
-from femepi._solver.compiler import Routine, assembled, native
+from femepi._solver.compiler import generated, native
 from femepi._solver.emitter import INT, Cell, Emitter
 from femepi._solver.movement import Coupling
 from femepi._solver.ordering import BLOCK
@@ -75,8 +73,8 @@ def _by_vector(matrix: sparse.csr_array) -> tuple[Ints, Ints, Floats]:
     return start.astype(np.int32), (keys % pools).astype(np.int32), values
 
 
-@cache
-def _gathering() -> Routine:
+@generated
+def _gathering() -> str:
     code = Emitter()
     span, (start, pool), (entries, state) = code.take(2), code.arrays(2, INT), code.arrays(2)
     (pools,), (tallies, gathered) = code.take(1), code.arrays(2)
@@ -87,11 +85,11 @@ def _gathering() -> Routine:
         tallies.add(pool[k] * BLOCK, entries.load(k * BLOCK, BLOCK) * people)
     with code.loop(0, pools) as k:
         gathered[k] = tallies.load(k * BLOCK, BLOCK).reduced()
-    return assembled(code.finish())
+    return code.finish()
 
 
-@cache
-def _spreading() -> Routine:
+@generated
+def _spreading() -> str:
     code = Emitter()
     span, (start, pool) = code.take(2), code.arrays(2, INT)
     entries, state, local, mixed, into = code.arrays(5)
@@ -101,4 +99,4 @@ def _spreading() -> Routine:
         with code.loop(start[vector], start[vector + 1]) as k:
             total.value += entries.load(k * BLOCK, BLOCK) * mixed[pool[k]]
         into.add(at, total.value)
-    return assembled(code.finish())
+    return code.finish()

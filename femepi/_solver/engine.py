@@ -18,6 +18,7 @@ from femepi._solver.system import Addressing, Direction, Series, StepError, Syst
 from femepi._solver.vectors import HUGE
 
 _WORK_PER_CALL = 20_000_000  # node steps; Python then gets a turn, for progress and Ctrl-C
+_KEPT_WHOLE = 50_000  # values; a run this small costs less than stopping it at each frame
 
 Sink = Callable[[int, Floats], None]
 ScriptOf = Callable[[Scheme], Script]
@@ -92,13 +93,17 @@ class Engine:
         advanced: Callable[[int], None] | None = None,
     ) -> Series:
         """Run from the initial state. `sink` sees the state at each step in `frames`."""
-        self.begin(plan, self.rolling)
-        stops = sorted({0, *frames, self.steps})
-        for first, last in pairwise([0, *stops]):
-            self.advance(self.rolling, first, last, advanced=advanced)
-            if sink and last in frames:
-                sink(last, self.packing.unpacked(self.rolling.at(last)))
-        return self.finish(self.rolling.at(self.steps))
+        window, size, done = self.rolling, self.writer.size, 0
+        if frames and size * self.steps <= _KEPT_WHOLE:
+            window = Window(self.writer.buffer("whole", shape=(self.steps + 1, 1, size)), 0)
+        self.begin(plan, window)
+        for stop in sorted({*frames, self.steps}):
+            if stop > done:
+                start, done = done, stop if window is self.rolling else self.steps
+                self.advance(window, start, done, advanced=advanced)
+            if sink and stop in frames:
+                sink(stop, self.packing.unpacked(window.at(stop)))
+        return self.finish(window.at(self.steps))
 
     def tangents(
         self, plan: Floats, directions: Sequence[Direction]

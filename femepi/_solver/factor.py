@@ -18,9 +18,12 @@ _DROPPED = 1e-8
 
 
 def _below_diagonal(matrix: sparse.sparray, size: int) -> tuple[Ints, Ints, Floats]:
-    lower = sparse.tril(matrix, -1, format="csc")
-    lower.resize((size, size))
-    return lower.indptr.astype(np.int32), lower.indices.astype(np.int32), lower.data
+    """In compressed columns, with empty ones up to `size`."""
+    whole = matrix.tocsc()
+    column = np.repeat(np.arange(whole.shape[1]), np.diff(whole.indptr))
+    below = whole.indices > column
+    start = np.searchsorted(column[below], np.arange(size + 1)).astype(np.int32)
+    return start, whole.indices[below].astype(np.int32, copy=False), whole.data[below]
 
 
 @dataclass(frozen=True)

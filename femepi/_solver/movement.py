@@ -64,7 +64,7 @@ class Movement:
         entries = _off_diagonal(matrix)
         added = entries.maximum(entries.T).maximum(0)
         flux = sparse.csr_array(added - entries)
-        if added.sum() > 0.02 * flux.sum():
+        if added.sum() > 0.02 * flux.sum() > 0:
             warn(
                 f"the bilinear form needed {added.sum() / flux.sum():.0%} more diffusion to keep "
                 "values non-negative. A finer mesh lessens this for transport, and cells "

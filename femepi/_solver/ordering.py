@@ -69,7 +69,7 @@ def _depth(count: int) -> int:
     """Parts should stay in cache, yet be large beside the separators, which one thread solves."""
     if count < _LEAST_SHARED:
         return 0
-    return max(1, round(np.log2(np.sqrt(count) / 30)))
+    return max(1, round(np.log2(min(count / 2500, np.sqrt(count) / 9))))
 
 
 def _principal_coordinates(

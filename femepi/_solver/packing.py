@@ -5,6 +5,7 @@ vector holds one compartment at eight nodes. A *packet* is a block's sites in on
 have one. A *patch* is a part's sites in one zone, and has its own sums.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from femepi._solver.ordering import BLOCK
 
 def aligned(shape: tuple[int, ...]) -> Floats:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     spare = np.zeros(size + 8)
     skip = -spare.ctypes.data % 64 // 8
     return spare[skip : skip + size].reshape(shape)
@@ -73,6 +74,8 @@ class Packing:
         return self.padded(state, fill).reshape(self.blocks, self.lanes, -1).swapaxes(1, 2).ravel()
 
     def unpacked(self, stored: np.ndarray) -> np.ndarray:
+        if self.lanes == 1:
+            return stored[None].copy()
         by_block = stored.reshape(self.blocks, -1, self.lanes).swapaxes(1, 2)
         return by_block.copy().reshape(self.blocks * self.lanes, -1)[: self.nodes]
 

@@ -63,11 +63,13 @@ class Script:
 
     def run(self, first: int, count: int, direction: int = 1) -> int:
         """Run `count` steps from `first`, and return how many succeeded."""
+        loop, args = native("runner", "run"), (count, direction, *self._layout)
+        return count - threads.lead(loop, args, first, self._layout[1] - 1, count * self._size)
+
+    @cached_property
+    def _layout(self) -> tuple[int, ...]:
         starts, calls, movers, *_ = self._tables
-        tasks, loop = starts.shape[1] - 1, native("runner", "run")
-        args = (count, direction, len(starts), tasks, starts, calls, movers)
-        with threads.helping(loop, args, tasks - 1, count * self._size) as board:
-            return count - loop(*args, board, threads.yielding(), 1, step=first)
+        return len(starts), starts.shape[1] - 1, *map(address, (starts, calls, movers))
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, ...]:

@@ -4,10 +4,10 @@ The work array has a row for each node, then each part's own copies of the separ
 touches. With those, parts never write to the same place, and can be solved side by side.
 """
 
-from functools import cache, reduce
+from functools import reduce
 from operator import add
 
-from femepi._solver.compiler import Routine, assembled
+from femepi._solver.compiler import generated
 from femepi._solver.emitter import DOUBLE, INT, LONG, SINGLE, Cell, Emitter, Value
 from femepi._solver.ordering import BLOCK
 
@@ -20,8 +20,8 @@ def lanes_for(columns: int) -> int:
     return 1 << (columns - 1).bit_length()
 
 
-@cache
-def downward(columns: int, single: bool) -> Routine:
+@generated
+def downward(columns: int, single: bool) -> str:
     """Gather the scaled columns of a state, and eliminate panel by panel."""
     half = _Half(columns, single)
     code, work, lanes = half.code, half.work, half.lanes
@@ -50,11 +50,11 @@ def downward(columns: int, single: bool) -> Routine:
                 terms = [half.column(entries, c) * twice[c] for c in range(4)]
                 total = reduce(add, terms, half.row(a).joined(half.row(b)))
             work[a * lanes], work[b * lanes] = total.halves()
-    return assembled(code.finish())
+    return code.finish()
 
 
-@cache
-def upward(columns: int, single: bool) -> Routine:
+@generated
+def upward(columns: int, single: bool) -> str:
     """Substitute back panel by panel, and scatter the scaled columns into the state."""
     half = _Half(columns, single)
     code, work, lanes = half.code, half.work, half.lanes
@@ -89,7 +89,7 @@ def upward(columns: int, single: bool) -> Routine:
         vectors = _separated([work.load((block * lanes + k) * BLOCK, BLOCK) for k in range(lanes)])
         for at, vector in zip(half.places(block), vectors, strict=False):
             half.state[at] = scale * vector
-    return assembled(code.finish())
+    return code.finish()
 
 
 class _Half:

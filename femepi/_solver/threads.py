@@ -8,8 +8,8 @@ import ctypes
 import os
 import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -67,19 +67,21 @@ class _Share:
 _SHARE = _Share()
 
 
-@contextmanager
-def helping(loop: Routine, args: Sequence[Any], most: int, work: int) -> Iterator[np.ndarray]:
-    """Yield the board on which the leading thread posts tasks. It never waits for one to start."""
+def lead(loop: Routine, args: Sequence[int], step: int, most: int, work: int) -> int:
+    """Run the loop as its leading thread, which never waits for another to start."""
     board = np.zeros(_BOARD, np.int64)
     count = _SHARE.allowed(min(wanted(), most)) if most > 1 and work >= _LEAST_WORK else 1
     if count == 1:
-        yield board
-        return
+        return loop(*args, board, yielding(), 1, step=step)
     wall, used = time.perf_counter(), time.process_time()
     try:
-        for _ in range(count - 1):
-            threading.Thread(target=loop, args=(*args, board, yielding(), 0), daemon=True).start()
-        yield board
+        # A process that may start no more threads does the work alone.
+        with suppress(RuntimeError):
+            for _ in range(count - 1):
+                following = (*args, board, yielding(), 0)
+                threading.Thread(target=loop, args=following, daemon=True).start()
+        left = loop(*args, board, yielding(), 1, step=step)
     finally:
         board[0] = 1  # closes it
     _SHARE.record(count, time.perf_counter() - wall, time.process_time() - used)
+    return left

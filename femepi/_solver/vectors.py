@@ -1,17 +1,17 @@
 """Routines over whole arrays: linear combinations, and the check after a step."""
 
-from functools import cache, reduce
+from functools import reduce
 from operator import add
 
-from femepi._solver.compiler import Routine, assembled
+from femepi._solver.compiler import generated
 from femepi._solver.emitter import Cell, Emitter, Value
 
 _LANES = 8
 HUGE = 1e150  # beyond this a solution has blown up
 
 
-@cache
-def combination(terms: int) -> Routine:
+@generated
+def combination(terms: int) -> str:
     """target = Σ reals[k] * source k, from `first` to `last` in each of some rows.
 
     Arguments: first, last, rows, the length of a row, the target, and the sources.
@@ -27,11 +27,11 @@ def combination(terms: int) -> Routine:
                 pairs = zip(factors, sources, strict=True)
                 target[at] = reduce(add, (k * source.load(at, lanes) for k, source in pairs))
                 done.value = at + lanes
-    return assembled(code.finish())
+    return code.finish()
 
 
-@cache
-def inspection(lanes: int) -> Routine:
+@generated
+def inspection(lanes: int) -> str:
     """Record the least value. Stop on a blow-up, or below -reals[0] - reals[1] * the largest.
 
     Arguments: first, last, the place in the record, the values, and the record.
@@ -48,7 +48,7 @@ def inspection(lanes: int) -> Routine:
     record[place] = lowest = least.value.reduced(_smaller)
     slack = code.reals[0] + code.reals[1] * largest.value.reduced(_larger)
     failed = (sizes.value.reduced() <= HUGE).select((lowest + slack < 0.0).select(1, 0), 1)
-    return assembled(code.finish(failed))
+    return code.finish(failed)
 
 
 def _smaller(a: Value, b: Value) -> Value:

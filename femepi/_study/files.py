@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 MAX_BYTES = 2e6
 MAX_NESTING = 12
 _BUNDLED = Path(str(resources.files("femepi") / "data" / "studies"))
+_ALIASES = {"siwihr": "siwihr_square", "seuird": "seuird_free_time"}  # their models' names
 
 
 def bundled_names() -> list[str]:
@@ -29,6 +30,7 @@ def study_path(source: str | os.PathLike[str]) -> Path:
     path, name = Path(source), os.fspath(source)
     if os.path.isfile(path) or path.suffix or len(path.parts) != 1:  # noqa: PTH113 (never raises)
         return path
+    name = _ALIASES.get(name.lower(), name.lower())
     if name not in bundled_names():
         raise InputError(
             f"{name!r} is neither a file nor a bundled study. {suggest(name, bundled_names())}"
@@ -67,6 +69,8 @@ def parse_toml(text: str) -> dict[str, Any]:
 def _hint(text: str, message: str) -> str:
     found = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if "\xa0" in line:
+        return " The line holds a no-break space. Type an ordinary one."
     if re.search("[“”‘’]", line):
         return ' Use straight quotes (") in place of curly ones.'
     if re.search(r"=\s*-?\d+,\d+\s*(#|$)", line):

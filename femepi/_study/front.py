@@ -6,7 +6,7 @@ import sympy
 from femepi._base.errors import warn
 from femepi._study.problem import Problem
 
-_SAMPLE = 2000
+_SAMPLE = 200
 _COARSEST = 1.5  # edge length over front width; errors in early totals pass 5% about here
 
 

@@ -92,19 +92,20 @@ def record(
         for row, step in enumerate(frame_steps(grid, study.output._frames_on(space.nodes)))
     }
     names = [*problem.compartments, *study.controls]
-    fields = dict(zip(names, frame_store(len(names), len(rows), space.nodes), strict=True))
+    store = frame_store(len(names), len(rows), space.nodes)
+    fields = dict(zip(names, store, strict=True))
 
     def keep(step: int, state: Floats) -> None:
-        nodal = dict(zip(problem.compartments, state.T, strict=True))
+        store[: state.shape[1], rows[step]] = state[space.rank].T
         controls = {name: layout.at_sites(plan, name, step) for name in problem.controls}
         if problem.fixed:
             # As in the kernels, a frame shows the step that follows it, or the last one.
             time = times[step] + (1e-9 if step < grid.steps else -1e-9) * times[1]
-            known = {"t": time, **controls, **{n: v[space.sites.node] for n, v in nodal.items()}}
+            states = dict(zip(problem.compartments, state[space.sites.node].T, strict=True))
+            known = {"t": time, **controls, **states}
             controls |= {name: problem.fixed_value(name, system, known) for name in problem.fixed}
-        nodal |= {name: space.sites.to_nodes(values) for name, values in controls.items()}
-        for name, values in nodal.items():
-            fields[name][rows[step]] = values[space.rank]
+        for name, values in controls.items():
+            fields[name][rows[step]] = space.sites.to_nodes(values)[space.rank]
 
     with progress.task(label, grid.steps) as advance:
         series = engine.run(plan, frames=rows, sink=keep, advanced=advance)

@@ -1,0 +1,27 @@
+"""Print the table of docs/speed.md: python benchmarks/speed.py [NAME ...]
+
+The races need the peers: pip install ".[peers]". Run it on a machine that is otherwise idle.
+"""
+
+import sys
+
+import commands
+import morocco_steps
+import races
+
+BENCHMARKS = {
+    work.__name__: work
+    for work in (
+        *(races.step, races.baseline, races.optimum, races.control),
+        *(morocco_steps.gradient, morocco_steps.scale, morocco_steps.memory, commands.commands),
+    )
+}
+
+if __name__ == "__main__":
+    names = sys.argv[1:] or BENCHMARKS
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"unknown benchmark {unknown.pop()}. Choose from {', '.join(BENCHMARKS)}.")
+    print("| Work | femepi | Beside | Ratio | Target |\n|---|---|---|---|---|")
+    for name in names:
+        for row in BENCHMARKS[name]():
+            print(row, flush=True)
