@@ -140,7 +140,7 @@ def _on_cluster(job: Job, cases: Cases, address: str) -> Outcomes:
         import distributed
     except ImportError:
         raise InputError(
-            "a scheduler address needs Dask. Install it with: pip install 'femepi[dask]'"
+            "a scheduler address needs Dask. Install it with: pip install distributed"
         ) from None
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -32,7 +32,7 @@ def from_raster(domain: Domain, spec: Mapping[str, Any], base: Path, even_share:
     try:
         import rasterio
     except ImportError:
-        raise InputError("rasters need rasterio. Run: pip install 'femepi[raster]'") from None
+        raise InputError("rasters need rasterio. Run: pip install rasterio") from None
     with located(file):
         try:
             with warnings.catch_warnings():

@@ -131,7 +131,7 @@ def test_bad_choices_of_workers_are_refused(monkeypatch):
     with pytest.raises(InputError, match="cannot be sent"):
         map_cases(lambda case: lock, [1])
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"femepi\[dask\]"):
+    with pytest.raises(InputError, match="pip install distributed"):
         list(map_cases(abs, [1], executor="unused"))
 
 

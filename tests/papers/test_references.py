@@ -31,6 +31,7 @@ def test_a_bundled_study_is_the_published_one(name, shared):
     tables = [to_tables(study) for study in (ours, theirs)]
     for table in tables:
         del table["model"]["infected"], table["model"]["controls"]
+        table["time"].pop("unit", None)  # a label for axes
     assert tables[0] == tables[1]
     if "domain" in written:
         assert ours.domain.region_areas == theirs.domain.region_areas
