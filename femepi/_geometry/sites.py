@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Sites:
         first = np.zeros(1, np.int64)
         return cls(first, first, np.ones(1), first[:0], 1, {})
 
-    @property
+    @cached_property
     def mass(self) -> Floats:
         """The lumped mass of each node."""
         return np.bincount(self.node, self.weight).astype(float, copy=False)

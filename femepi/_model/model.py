@@ -127,6 +127,10 @@ class Model:
 
     def _rates(self) -> list[sympy.Expr]:
         """Inflow less outflow. Both ends share one value, so nobody is lost in between."""
+        return list(self._net_flows)
+
+    @cached_property
+    def _net_flows(self) -> list[sympy.Expr]:
         terms: dict[str | None, list[sympy.Expr]] = {
             name: [] for name in (*self.compartments, None)
         }

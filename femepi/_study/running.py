@@ -107,8 +107,15 @@ def record(
         for name, values in controls.items():
             fields[name][rows[step]] = space.sites.to_nodes(values)[space.rank]
 
+    # On one node the totals are the fields, and stopping at frames would cost more than the run.
+    in_totals = study.domain is None and not problem.fixed
     with progress.task(label, grid.steps) as advance:
-        series = engine.run(plan, frames=rows, sink=keep, advanced=advance)
+        series = engine.run(plan, frames=() if in_totals else rows, sink=keep, advanced=advance)
+    if in_totals:
+        steps, width = np.array([*rows]), len(problem.compartments)
+        store[:width] = series.level[steps, :, :width].transpose(2, 0, 1)
+        for name in problem.controls:
+            fields[name][:] = layout.blocks[name].view(plan)[layout.blocks[name].row_at(steps)]
     position = problem.integrands
     counted = {"infections": problem.infections} if problem.model._infected else {}
     counted |= {f"doses {name}": rate for name, rate in problem.doses.items() if rate != 0}
