@@ -14,9 +14,12 @@ from femepi._control.layout import Schedule
 from femepi._solver.schemes import SCHEMES
 from femepi._solver.system import StepError, System
 from femepi._study.problem import Problem
+from femepi._study.structure import jump_times
 
 MAX_STEPS = 2_000_000
 _MOST_GROWTH = 256  # a solution that still fails at this many times the steps has blown up
+_MOST_PARTS = 20_000
+_FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
 _MARGIN = 0.8  # the error is an estimate
 
 
@@ -49,20 +52,30 @@ class StepChooser:
         # One node costs nothing, so a well-mixed study gets far more than the 0.1% of a mesh.
         cheap = study.domain is None and self.order > 1
         self.tolerance = _MARGIN * (study.tolerance or (1e-5 if cheap else 1e-3))
-        self._fewest = 200 if cheap else 32
+        self._fewest: float = 200 if cheap else 32
         controls = problem.timed.values()
         times = [t for c in controls for t in (c.start, c.stop, c.period) if t and t < end]
-        self._multiple = _whole_parts(end, [*times, *marks])
+        self._jumps = jump_times(problem, problem.integrands)
+        inside = sorted({time for time in self._jumps if 0 < time < end})
+        self._multiple = _whole_parts(end, [*times, *marks], inside)
+        # No pulse may fall between the stages of a step.
+        shortest = min(np.diff(inside), default=end)
+        self._fewest = max(self._fewest, min(2 * end / shortest, _MOST_PARTS))
 
-    def choose(self, schedules: Mapping[str, Schedule] | None = None) -> Grid:
-        """The grid for the baseline, and for fixed controls and `schedules` if there are any."""
+    def choose(
+        self, schedules: Mapping[str, Schedule] | None = None, *, at_bounds: bool = False
+    ) -> Grid:
+        """The grid for the baseline, and for fixed controls and `schedules` if there are any.
+
+        With `at_bounds`, it is stable for any plan, however large the controls' bounds are.
+        """
         problem, step = self.problem, self.problem.study.step
         if step is not None:
             return Grid(self.end, self._allowed(math.ceil(self.end / step - 1e-9)))
         cases: list[tuple[System, dict[str, Schedule]]] = [(problem.baseline, {})]
         if problem.fixed or schedules:
             cases.append((problem.controlled, dict(schedules or {})))
-        steps = first = self.rounded(max(self._fewest, self.end * _fastest_rate(problem)))
+        steps = first = self.rounded(max(self._fewest, self._stable_steps(at_bounds)))
         probes: dict[int, list[Probe]] = {}
         with progress.task("choosing the step", unit="run") as advance:
             while True:
@@ -78,6 +91,11 @@ class StepChooser:
                     continue
                 pairs = zip(probes[steps // 2], probes[steps], strict=True)
                 error = max(difference(*pair) for pair in pairs) / (2**self.order - 1)
+                if error <= self.tolerance and not self._lands(steps):
+                    # A jump within a step costs an error that comes and goes with its place there.
+                    for case, probe in zip(cases, probes[steps], strict=True):
+                        others = (self.probe(*case, int(steps * k**0.2)) for k in (2, 3, 5))
+                        error = max(error, *(2 * _difference_at_end(o, probe) for o in others))
                 if error <= self.tolerance:
                     return Grid(self.end, steps, error)
                 if steps >= _MOST_GROWTH**2 * first:
@@ -112,6 +130,17 @@ class StepChooser:
         size = sum(float(np.abs(part).sum()) for part in parts)
         return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
 
+    def _stable_steps(self, at_bounds: bool) -> float:
+        """A large `max` often stands for no bound at all, so it counts only up to a point."""
+        bounded = self.end * _fastest_rate(self.problem, "max")
+        if at_bounds or bounded <= _FOR_BOUNDS:
+            return bounded
+        return max(_FOR_BOUNDS, self.end * _fastest_rate(self.problem, "min"))
+
+    def _lands(self, steps: int) -> bool:
+        places = [time / self.end * steps for time in self._jumps if 0 <= time < self.end]
+        return all(place > 0 and abs(place - round(place)) < 1e-9 for place in places)
+
     def _allowed(self, steps: int) -> int:
         if steps > MAX_STEPS:
             raise InputError(
@@ -136,15 +165,20 @@ def difference(coarse: Probe, fine: Probe) -> float:
     """
     peak = np.abs(fine.totals.sum(axis=1)).max(axis=0) + 1e-300
     over_time = np.abs(fine.totals[::2] - coarse.totals).sum(axis=1).max(axis=0) / peak
+    return float(max(*over_time, _difference_at_end(coarse, fine)))
+
+
+def _difference_at_end(coarse: Probe, fine: Probe) -> float:
+    peak = np.abs(fine.totals.sum(axis=1)).max(axis=0) + 1e-300
     last = np.maximum(np.abs(fine.final).sum(axis=0), 1e-4 * peak)
     at_end = np.abs(fine.final - coarse.final).sum(axis=0) / last
     size = max(abs(fine.objective), 1e-2 * fine.objective_size, 1e-300)
-    return float(max(*over_time, *at_end, abs(fine.objective - coarse.objective) / size))
+    return float(max(*at_end, abs(fine.objective - coarse.objective) / size))
 
 
-def _fastest_rate(problem: Problem) -> float:
-    """The largest rate per head at the start, with every control at its maximum."""
-    known = problem.at_start("max")
+def _fastest_rate(problem: Problem, bound: str) -> float:
+    """The largest rate per head at the start, with every control at this bound."""
+    known = problem.at_start(bound)
     rates = zip(problem.model._rates(), problem.compartments, strict=True)
     slopes = [np.abs(problem.scope.slope(rate, name, known)) for rate, name in rates]
     fastest = max(float(np.max(np.where(np.isfinite(slope), slope, 0))) for slope in slopes)
@@ -152,10 +186,10 @@ def _fastest_rate(problem: Problem) -> float:
     return fastest + (float(abs(travel.local).max()) if travel else 0.0)
 
 
-def _whole_parts(end: float, times: Iterable[float]) -> int:
-    """The fewest equal parts of `end` that land on these times and, if it is cheap, on each day."""
-    parts = 1
-    for time, most in [*((time, 20_000) for time in sorted(set(times))), (1.0, 1000)]:
+def _whole_parts(end: float, times: Iterable[float], jumps: Iterable[float]) -> int:
+    """The fewest equal parts of `end` that land on these times and, if cheap, on jumps and days."""
+    parts, wanted = 1, [(time, _MOST_PARTS) for time in sorted(set(times))]
+    for time, most in [*wanted, *((time, 4000) for time in jumps), (1.0, 1000)]:
         share = Fraction(time / end).limit_denominator(most)
         if abs(share - time / end) < 1e-10 and math.lcm(parts, share.denominator) <= most:
             parts = math.lcm(parts, share.denominator)

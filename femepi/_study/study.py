@@ -182,7 +182,7 @@ class Study:
 
     def reduced_objective(self) -> ReducedObjective:
         """J and its exact gradient as functions of one vector, for checks or another optimiser."""
-        grid = StepChooser(self._problem, self._longest).choose()
+        grid = StepChooser(self._problem, self._longest).choose(at_bounds=True)
         return self._problem.reduced(grid.end, grid.steps)
 
     def equations(self) -> "Equations":

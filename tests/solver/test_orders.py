@@ -99,3 +99,27 @@ def test_the_chosen_step_errs_by_less_than_a_thousandth(scheme, beta):
     assert chosen.final == pytest.approx(exact.final, rel=1e-3)
     assert chosen.objective == pytest.approx(exact.objective, rel=1e-3)
     assert chosen.time_error < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [
+        ("0.5 if t < 3.7371 else 0.01", 0.5 * 3.7371 + 0.01 * 96.2629),
+        ("0.5 if t < 3.5 else 0.01", 0.5 * 3.5 + 0.01 * 96.5),
+        ("1 if 50.2113 < t < 50.3113 else 0", 0.1),
+        ("0.02*(sin(t) > 0)", 0.02 * 16 * np.pi),
+    ],
+)
+def test_the_chosen_step_copes_with_jumps_in_time(rate, integral):
+    model = fe.Model(["A -> B: k*A"], parameters={"k": rate})
+    study = fe.Study(model, fe.Domain.rectangle(1, 1, size=0.5), initial={"A": 1}, end=100)
+    assert study.run().baseline.final["A"] == pytest.approx(np.exp(-integral), rel=1e-3)
+
+
+def test_a_huge_bound_does_not_shorten_the_step():
+    def optimum(bound):
+        question = {"controls": {"u": {"max": bound}}, "objective": {"running": "I + 100*u**2"}}
+        start = {"initial": {"S": 99, "I": 1}, "end": 100}
+        return fe.Study(fe.Model.builtin("sir"), **start, **question).run()
+
+    assert optimum(1e6).objective == pytest.approx(optimum(2).objective, rel=1e-4)

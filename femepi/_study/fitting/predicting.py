@@ -17,10 +17,10 @@ from femepi._control.spec import Objective
 from femepi._inference.observations import Data, Sampler
 from femepi._solver.engine import Engine
 from femepi._solver.system import Direction, StepError, System
-from femepi._study.fitting.structure import is_affine, jump_times
 from femepi._study.fitting.unknowns import Unknown, parameterised
 from femepi._study.problem import Problem
 from femepi._study.stepping import MAX_STEPS, StepChooser
+from femepi._study.structure import is_affine, jump_times
 
 if TYPE_CHECKING:
     from femepi._study.study import Study

@@ -1,4 +1,4 @@
-"""What the form of a study's expressions allows a fit to assume."""
+"""What the form of a study's expressions says: what is affine, and when rates jump."""
 
 from collections.abc import Iterable
 
