@@ -1,9 +1,10 @@
 """Choosing the time step: runs with more and fewer steps are compared until they agree."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 
@@ -76,26 +77,21 @@ class StepChooser:
         if problem.fixed or schedules:
             cases.append((problem.controlled, dict(schedules or {})))
         steps = first = self.rounded(max(self._fewest, self._stable_steps(at_bounds)))
-        probes: dict[int, list[Probe]] = {}
         with progress.task("choosing the step", unit="run") as advance:
+
+            @cache
+            def probes(count: int) -> list[Probe]:
+                advance(1, f"{self.end / count:.3g}")
+                return [self.probe(*case, count) for case in cases]
+
             while True:
                 try:
-                    for count in (steps, steps // 2):
-                        if count not in probes:
-                            probes[count] = [self.probe(*case, count) for case in cases]
-                            advance(1, f"{self.end / count:.3g}")
+                    error = self._estimate(probes, steps)
                 except StepError:
                     if steps >= min(_MOST_GROWTH * first, MAX_STEPS // 2):
                         raise
                     steps *= 2
                     continue
-                pairs = zip(probes[steps // 2], probes[steps], strict=True)
-                error = max(difference(*pair) for pair in pairs) / (2**self.order - 1)
-                if error <= self.tolerance and not self._lands(steps):
-                    # A jump within a step costs an error that comes and goes with its place there.
-                    for case, probe in zip(cases, probes[steps], strict=True):
-                        others = (self.probe(*case, int(steps * k**0.2)) for k in (2, 3, 5))
-                        error = max(error, *(2 * _difference_at_end(o, probe) for o in others))
                 if error <= self.tolerance:
                     return Grid(self.end, steps, error)
                 if steps >= _MOST_GROWTH**2 * first:
@@ -110,8 +106,8 @@ class StepChooser:
 
     def more(self, steps: int, error: float) -> int:
         """How many steps should bring this error within the tolerance."""
-        # Reactions, which are third order in the second-order scheme, usually dominate.
-        order = 2.7 if self.order == 2 else 1
+        # Far from the tolerance the reactions dominate, which are third order in `imex2`.
+        order = 2.7 if self.order == 2 and error > 3 * self.tolerance else self.order
         wanted = steps * min(16, 1.1 * (error / self.tolerance) ** (1 / order))
         if wanted > MAX_STEPS:
             raise self._unsettled(error)
@@ -129,6 +125,19 @@ class StepChooser:
         parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
         size = sum(float(np.abs(part).sum()) for part in parts)
         return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
+
+    def _estimate(self, probes: Callable[[int], list[Probe]], steps: int) -> float:
+        """The error of a run, from one with half the steps and, to confirm it, one with twice."""
+        own, gain = probes(steps), 2**self.order
+        error = max(map(difference, probes(steps // 2), own)) / (gain - 1)
+        if self.tolerance / 4 < error <= self.tolerance:
+            # In the coarser run, errors of second and third order may have partly cancelled.
+            error = max(map(difference, own, probes(2 * steps))) * gain / (gain - 1)
+        if error <= self.tolerance and not self._lands(steps):
+            # A jump within a step costs an error that comes and goes with its place there.
+            for count in (int(steps * k**0.2) for k in (2, 3, 5)):
+                error = max(error, 2 * max(map(_difference_at_end, probes(count), own)))
+        return error
 
     def _stable_steps(self, at_bounds: bool) -> float:
         """A large `max` often stands for no bound at all, so it counts only up to a point."""

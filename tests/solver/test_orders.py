@@ -123,3 +123,12 @@ def test_a_huge_bound_does_not_shorten_the_step():
         return fe.Study(fe.Model.builtin("sir"), **start, **question).run()
 
     assert optimum(1e6).objective == pytest.approx(optimum(2).objective, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::femepi.FemepiWarning")
+def test_the_step_is_not_fooled_by_errors_that_cancel():
+    """On this fast front, runs with 50 and 100 steps agree better than either is right."""
+    study = fe.Study.load("regional_sir", settings={"domain.size": 0.5, "time.end": 2})
+    chosen, exact = (s.baseline().baseline for s in (study, study.replace(step=1e-3)))
+    assert chosen.objective == pytest.approx(exact.objective, rel=1e-3)
+    assert chosen.final == pytest.approx(exact.final, rel=1e-3)
