@@ -17,7 +17,6 @@ from femepi._study.study import Study
 @dataclass(frozen=True)
 class StudyVariants:
     study: Study
-    domain_tables: Mapping[str, Any] | None  # a pickled domain forgets them
 
     @property
     def folder(self) -> Path:
@@ -26,11 +25,10 @@ class StudyVariants:
     def content(self) -> Any:
         """Everything that the results depend on, but for the files that it names."""
         domain = self.study.domain
-        return to_resolved(self.study), self.domain_tables, domain and domain._recipe
+        source = vars(domain).get("_tables") if domain else None
+        return to_resolved(self.study), source, domain and domain._recipe
 
     def __call__(self, settings: Mapping[str, Any]) -> Study:
-        if self.domain_tables is not None:
-            vars(self.study.domain)["_tables"] = self.domain_tables
         return self.study.with_settings(settings)
 
 
@@ -63,8 +61,7 @@ Variants = StudyVariants | FileVariants
 
 def variants_of(study: Study | str | os.PathLike[str], settings: Mapping[str, Any]) -> Variants:
     if isinstance(study, Study):
-        study = study.with_settings(settings) if settings else study
-        return StudyVariants(study, vars(study.domain).get("_tables") if study.domain else None)
+        return StudyVariants(study.with_settings(settings) if settings else study)
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"study must be a femepi.Study or a study file, not {shown(study)}.")
     path = files.study_path(study)
