@@ -5,14 +5,16 @@ import json
 import math
 import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femepi._base.errors import InputError
+from femepi._base.errors import InputError, located
 from femepi._base.names import shown
+from femepi._base.publishing import published
 from femepi._base.version import __version__
 
 _MAPPED = 2e7  # bytes; a larger array is read from disk as it is needed
@@ -94,3 +96,23 @@ def package_versions() -> dict[str, str]:
     names = ("numpy", "scipy", "scikit-fem", "numba", "sympy", "shapely", "pyproj", "pythoncdt")
     own = {"femepi": __version__, "python": platform.python_version()}
     return own | {name: version(name) for name in names}
+
+
+@contextmanager
+def opened(
+    folder: Path, kind: str, version: int, *, made_by: str, verb: str
+) -> Iterator[tuple[dict[str, Any], Path]]:
+    """Yield the content of the newest saved `kind`, and its output folder.
+
+    A key that the caller misses in it, or finds of the wrong type, is reported as damage.
+    """
+    if folder.name == "summary.json":
+        folder = folder.parent
+    if (data := published(folder, kind)) is None:
+        raise InputError(f"{folder} holds no saved {kind}. Give the --out folder of {made_by}.")
+    content = read_archive(path := data / f"{kind}.json", version)
+    with located(path):
+        try:
+            yield content, folder
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"it is damaged ({error!r}). Restore it, or {verb} again.") from None

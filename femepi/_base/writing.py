@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -63,3 +63,17 @@ def write_csv(
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_cell, header))
         writer.writerows(map(as_cell, row) for row in rows)
+
+
+def write_records(path: str | os.PathLike[str], records: Sequence[Mapping[str, Any]]) -> None:
+    """A CSV file from rows that all have the same keys."""
+    write_csv(path, list(records[0]), (list(record.values()) for record in records))
+
+
+def relative_path(path: str | os.PathLike[str], folder: Path) -> str:
+    """`path` as a study file in `folder` should spell it."""
+    target = Path(path).resolve()
+    try:
+        return Path(os.path.relpath(target, folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return target.as_posix()

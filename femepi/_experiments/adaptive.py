@@ -11,7 +11,7 @@ from femepi._base import checks, progress
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, SolverError, collected_warnings, warn
 from femepi._base.publishing import publishing
-from femepi._base.writing import write_csv, write_json
+from femepi._base.writing import write_json, write_records
 from femepi._experiments import refining
 from femepi._experiments.convergence import require_study, sentence
 from femepi._experiments.indicators import node_errors
@@ -89,11 +89,10 @@ class Adaptation:
         from femepi._experiments.study_file import write_study
         from femepi._results.drawing.style import save_figure
 
-        rows = [asdict(one) for one in self._rounds]
         with publishing(Path(folder), "adaptation") as draft:
             write_study(self.study, draft.top / "adapted.toml")
             write_json(draft.top / "adaptation.json", self.summary())
-            write_csv(draft.top / "adaptation.csv", list(rows[0]), [[*r.values()] for r in rows])
+            write_records(draft.top / "adaptation.csv", [*map(asdict, self._rounds)])
             save_figure(self.plot(), draft.top / "adaptation.png", dpi=170)
 
     def __str__(self) -> str:

@@ -13,7 +13,7 @@ from femepi._base import checks, progress
 from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.names import shown
 from femepi._base.publishing import publishing
-from femepi._base.writing import write_csv, write_json
+from femepi._base.writing import write_json, write_records
 from femepi._experiments.levels import Run, runs_of
 from femepi._experiments.richardson import VERDICTS, Trend, trend
 from femepi._geometry.sizing import require_nodes
@@ -100,10 +100,9 @@ class Convergence:
         """Write `convergence.json`, `.csv` and `.png`."""
         from femepi._results.drawing.style import save_figure
 
-        rows = self._rows()
         with publishing(Path(folder), "convergence") as draft:
             write_json(draft.top / "convergence.json", self.summary())
-            write_csv(draft.top / "convergence.csv", list(rows[0]), [[*r.values()] for r in rows])
+            write_records(draft.top / "convergence.csv", self._rows())
             save_figure(self.plot(), draft.top / "convergence.png", dpi=150)
 
     def __str__(self) -> str:

@@ -91,8 +91,7 @@ class _Edges:
         domain, sites = space.domain, space.sites
         assert domain is not None
         self.space = space
-        keys = space.rank[domain.cells].astype(np.int64) * sites.zones + sites.cell_zone[:, None]
-        self.cells = np.searchsorted(sites.node.astype(np.int64) * sites.zones + sites.zone, keys)
+        self.cells = space.cell_sites()
         ends, self.sides = triangles.edges_of(self.cells)
         self.first, self.second = ends.T
         self.nodes, self.count = sites.node[ends], len(ends)

@@ -13,6 +13,7 @@ from femepi._base.publishing import publishing
 from femepi._base.version import __version__
 from femepi._base.writing import write_csv, write_json
 from femepi._experiments.papers.findings import RULE, Findings
+from femepi._study.files import ALIASES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 PAPERS = ("siwihr", "mers", "regional_sir", "seuird")
 _FIT = "seuird_fit"  # needs the reported cases, which are not shipped
-_STUDIES = {"siwihr_square": "siwihr", "seuird_free_time": "seuird"}
+_STUDIES = {study: paper for paper, study in ALIASES.items()}
 _FORMAT = 1
 _COLUMNS = ("name", "quantity", "paper", "femepi", "variant", "with variant", "verdict")
 

@@ -24,7 +24,6 @@ _JSON_SUFFIXES = (".geojson", ".json", ".geojsonl", ".jsonl", ".ndjson")
 # GDAL picks a driver by content, and some drivers fetch whatever a file points to.
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3"}
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
-OUTLINE_SUFFIXES = (*_JSON_SUFFIXES, *_SIGNATURES, ".zip")
 
 
 @dataclass(frozen=True)

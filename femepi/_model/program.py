@@ -67,15 +67,16 @@ class Program:
         return statements + [(varied(symbol), sympy.Add(*terms[symbol])) for symbol in inputs]
 
 
+def derivative(expression: sympy.Expr, name: str) -> sympy.Expr:
+    slope = expression.diff(sympy.Symbol(name))
+    # SymPy writes the slope of I**p as p*I**p/I, which loses its value at I = 0.
+    named_power = any(not power.exp.is_Number for power in slope.atoms(sympy.Pow))
+    return sympy.powsimp(slope, combine="exp") if named_power else slope
+
+
 def _partials(value: sympy.Expr, active: set[sympy.Symbol]) -> list[Statement]:
-    found = []
-    for source in sorted(symbols_in(value) & active, key=lambda symbol: symbol.name):
-        slope = value.diff(source)
-        # SymPy writes the slope of I**p as p*I**p/I, which loses its value at I = 0.
-        if any(not power.exp.is_Number for power in slope.atoms(sympy.Pow)):
-            slope = sympy.powsimp(slope, combine="exp")
-        found.append((source, slope))
-    return found
+    sources = sorted(symbols_in(value) & active, key=lambda symbol: symbol.name)
+    return [(source, derivative(value, source.name)) for source in sources]
 
 
 def build_program(

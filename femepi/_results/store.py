@@ -4,10 +4,9 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from femepi._base.archive import read_archive, write_archive
-from femepi._base.errors import InputError, located
-from femepi._base.publishing import published, publishing
-from femepi._base.writing import write_csv, write_json
+from femepi._base.archive import opened, write_archive
+from femepi._base.publishing import publishing
+from femepi._base.writing import write_csv, write_json, write_records
 from femepi._control.end_time import EndSearch
 from femepi._control.layout import Schedule
 from femepi._control.optimum import Attained
@@ -44,26 +43,18 @@ def save_result(result: Result, folder: Path) -> None:
 
 
 def load_result(folder: Path) -> Result:
-    if folder.name == "summary.json":
-        folder = folder.parent
-    if (data := published(folder, "result")) is None:
-        raise InputError(f"{folder} holds no saved result. Give the --out folder of a run.")
-    content = read_archive(data / "result.json", FORMAT)
-    with located(data / "result.json"):
-        try:
-            study = from_resolved(content["study"], folder)
-            cases = {name: _case(case, study.domain) for name, case in content["cases"].items()}
-            comparison, curve = (content.get(key) for key in ("comparison", "budget_curve"))
-            return Result(
-                study,
-                cases["baseline"],
-                cases.get("controlled"),
-                comparison=comparison and Comparison(**_with_outcomes(comparison)),
-                budget_curve=curve and BudgetCurve(**_with_outcomes(curve)),
-                _versions=content["versions"],
-            )
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"it is damaged ({error!r}). Restore it, or run again.") from None
+    with opened(folder, "result", FORMAT, made_by="a run", verb="run") as (content, folder):
+        study = from_resolved(content["study"], folder)
+        cases = {name: _case(case, study.domain) for name, case in content["cases"].items()}
+        comparison, curve = (content.get(key) for key in ("comparison", "budget_curve"))
+        return Result(
+            study,
+            cases["baseline"],
+            cases.get("controlled"),
+            comparison=comparison and Comparison(**_with_outcomes(comparison)),
+            budget_curve=curve and BudgetCurve(**_with_outcomes(curve)),
+            _versions=content["versions"],
+        )
 
 
 def _write_plan(result: Result, folder: Path) -> None:
@@ -75,8 +66,7 @@ def _write_plan(result: Result, folder: Path) -> None:
             write_csv(folder / "plan.csv", header, rows)
     for name, part in (("comparison", result.comparison), ("budgets", result.budget_curve)):
         if part is not None:
-            table = part._rows()
-            write_csv(folder / f"{name}.csv", [*table[0]], ([*row.values()] for row in table))
+            write_records(folder / f"{name}.csv", part._rows())
             save_figure(part.plot(), folder / f"{name}.png")
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._geometry.sites import Sites
 from femepi._solver.factor import Pattern
@@ -65,12 +65,17 @@ class Space:
         """Values at the sites, from values in the domain's node order."""
         return nodal[self.order[self.sites.node]]
 
-    def cell_means(self, values: Floats) -> Floats:
-        """The mean at each site of a value on the cells around it."""
+    def cell_sites(self) -> Ints:
+        """The site at each corner of each cell."""
         assert self.domain is not None
         sites = self.sites
         keys = self.rank[self.domain.cells] * sites.zones + sites.cell_zone[:, None]
-        site = np.searchsorted(sites.node * sites.zones + sites.zone, keys.ravel())
+        return np.searchsorted(sites.node * sites.zones + sites.zone, keys)
+
+    def cell_means(self, values: Floats) -> Floats:
+        """The mean at each site of a value on the cells around it."""
+        assert self.domain is not None
+        sites, site = self.sites, self.cell_sites().ravel()
         return np.bincount(site, np.repeat(values * self.domain._cell_areas / 3, 3)) / sites.weight
 
     @cached_property

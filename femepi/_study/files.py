@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 2e6
 MAX_NESTING = 12
-_BUNDLED = Path(str(resources.files("femepi") / "data" / "studies"))
-_ALIASES = {"siwihr": "siwihr_square", "seuird": "seuird_free_time"}  # their models' names
+BUNDLED = Path(str(resources.files("femepi") / "data" / "studies"))
+ALIASES = {"siwihr": "siwihr_square", "seuird": "seuird_free_time"}  # their models' names
 
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in _BUNDLED.glob("*.toml"))
+    return sorted(path.stem for path in BUNDLED.glob("*.toml"))
 
 
 def study_path(source: str | os.PathLike[str]) -> Path:
@@ -30,12 +30,12 @@ def study_path(source: str | os.PathLike[str]) -> Path:
     path, name = Path(source), os.fspath(source)
     if os.path.isfile(path) or path.suffix or len(path.parts) != 1:  # noqa: PTH113 (never raises)
         return path
-    name = _ALIASES.get(name.lower(), name.lower())
+    name = ALIASES.get(name.lower(), name.lower())
     if name not in bundled_names():
         raise InputError(
             f"{name!r} is neither a file nor a bundled study. {suggest(name, bundled_names())}"
         )
-    return _BUNDLED / f"{name}.toml"
+    return BUNDLED / f"{name}.toml"
 
 
 def read_tables(path: Path) -> dict[str, Any]:

@@ -1,14 +1,13 @@
 """From a study to its best plan: the step, the optimiser and the end time, brought together."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
-from femepi._base.errors import FemepiError, FemepiWarning, InputError
+from femepi._base.errors import FemepiError, InputError, collected_warnings
 from femepi._control.end_time import EndSearch, search_end
 from femepi._control.feasibility import InfeasibleError
 from femepi._control.layout import Schedule
@@ -106,8 +105,7 @@ class _Search:
         if not study.constraints:
             return
         # It is only a guess: whatever is wrong with the study is said on its own mesh.
-        with suppress(FemepiError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", FemepiWarning)
+        with suppress(FemepiError), collected_warnings():
             coarse = domain.remeshed(_COARSER * domain.size)
             if coarse is not None and 3 * len(coarse.points) < len(domain.points):
                 self._solve(Problem(study.replace(domain=coarse)).reduced(grid.end, grid.steps))

@@ -1,6 +1,5 @@
 """The text of a starter study, with values that suit its model and its map."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import tomli_w
 
 from femepi._base.errors import InputError
+from femepi._base.writing import relative_path
 from femepi._geometry.domain import Domain
 from femepi._geometry.mesh_formats import MESH_SUFFIXES
 from femepi._geometry.spec import domain_from_tables
@@ -124,18 +124,11 @@ def _domain(outline: str | None, table: dict[str, Any], folder: Path) -> tuple[D
     lines = []
     for key, value in table.items():
         if key in ("outline", "mesh", "population") and isinstance(value, str):
-            value = _relative(value, folder) if Path(value).exists() else value
+            value = relative_path(value, folder) if Path(value).exists() else value
         line = f"{key} = {{ people = {value['people']:g} }}" if isinstance(value, dict) else None
         line = line or tomli_w.dumps({key: value}).strip()
         lines.append(f"{line}  # {notes[key]}" if key in notes else line)
     return domain, lines
-
-
-def _relative(path: str, folder: Path) -> str:
-    try:
-        return Path(os.path.relpath(Path(path).resolve(), folder.resolve())).as_posix()
-    except ValueError:  # on another drive
-        return Path(path).resolve().as_posix()
 
 
 def _busiest_place(domain: Domain, density: np.ndarray) -> str:

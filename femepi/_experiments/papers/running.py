@@ -3,15 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import resources
 from typing import Any
 
 from femepi._base import progress
 from femepi._results.result import Result
 from femepi._results.simulation import Simulation
+from femepi._study.files import BUNDLED
 from femepi._study.study import Study
-
-_STUDIES = resources.files("femepi") / "data" / "studies"
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,7 @@ class Runs:
         self, settings: Mapping[str, Any], *, start: Result | None = None, baseline: bool = False
     ) -> Result:
         # By path, so that a user's file of the same name cannot stand in for it.
-        study = Study.load(str(_STUDIES / f"{self.source}.toml"), settings=settings)
+        study = Study.load(str(BUNDLED / f"{self.source}.toml"), settings=settings)
         if baseline:
             result = study.baseline()
         else:

@@ -170,15 +170,13 @@ def pack(args: Any, reals: Any, step: int) -> int:
                 total += block[4 * j + (k & 3)] * own[top + 5 * j] * block[16 + 4 * j + (k >> 2)]
             inverses[16 * panel + k] = total
 
-        largest, heaviest = 0.0, 0.0
+        largest, heaviest = 0.0, max(mass[first], mass[first + 1], mass[first + 2], mass[first + 3])
         for k in range(start[panel] + 4, start[panel + 1]):
             row = madd(quad(0.0, 0.0, 0.0, 0.0), own[4 * k], load(block, 0))
             for j in range(1, 4):
                 row = madd(row, own[4 * k + j], load(block, j))
             store(block, 8, row)
             size = block[32] + block[33] + block[34] + block[35]
-            if k == start[panel] + 4:
-                heaviest = max(mass[first], mass[first + 1], mass[first + 2], mass[first + 3])
             largest = max(largest, size)
             # A small share of a city can still be much to the empty land beside it.
             if size * max(1.0, heaviest / mass[rows[k]]) < tolerance * min(largest, 1.0):

@@ -6,9 +6,8 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from femepi._base.archive import package_versions, read_archive, write_archive
-from femepi._base.errors import InputError, located
-from femepi._base.publishing import published, publishing
+from femepi._base.archive import opened, package_versions, write_archive
+from femepi._base.publishing import publishing
 from femepi._base.writing import write_csv, write_json
 from femepi._results import summary as run_summary
 from femepi._study.fitting.result import COLUMNS, Curve, Estimated, Fit
@@ -70,21 +69,11 @@ def save_fit(fit: Fit, folder: Path) -> None:
 
 
 def load_fit(folder: Path) -> Fit:
-    if folder.name == "summary.json":
-        folder = folder.parent
-    if (data := published(folder, "fit")) is None:
-        raise InputError(f"{folder} holds no saved fit. Give the --out folder of femepi fit.")
-    content = read_archive(data / "fit.json", FORMAT)
-    with located(data / "fit.json"):
-        try:
-            content["study"] = from_resolved(content["study"], folder)
-            content["unknowns"] = [Estimated(**_tupled(one)) for one in content["unknowns"]]
-            content["curves"] = [Curve(**curve) for curve in content["curves"]]
-            return Fit(
-                **_tupled({item.name: content[item.name.lstrip("_")] for item in fields(Fit)})
-            )
-        except (KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"it is damaged ({error!r}). Restore it, or fit again.") from None
+    with opened(folder, "fit", FORMAT, made_by="femepi fit", verb="fit") as (content, folder):
+        content["study"] = from_resolved(content["study"], folder)
+        content["unknowns"] = [Estimated(**_tupled(one)) for one in content["unknowns"]]
+        content["curves"] = [Curve(**curve) for curve in content["curves"]]
+        return Fit(**_tupled({item.name: content[item.name.lstrip("_")] for item in fields(Fit)}))
 
 
 def _tupled(table: dict[str, Any]) -> dict[str, Any]:

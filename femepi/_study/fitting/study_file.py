@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femepi._base.writing import relative_path
 from femepi._study.tables import to_tables
 
 if TYPE_CHECKING:
@@ -54,10 +55,7 @@ def study_text(tables: Mapping[str, Any], folder: Path) -> str:
 
     def placed(value: Any) -> Any:
         if isinstance(value, Mapping) and list(value) == ["path"] and _is_absolute(value["path"]):
-            try:
-                return Path(os.path.relpath(value["path"], folder.resolve())).as_posix()
-            except ValueError:  # another drive
-                return value["path"]
+            return relative_path(value["path"], folder)
         if isinstance(value, Mapping):
             return {key: placed(item) for key, item in value.items()}
         return [placed(item) for item in value] if isinstance(value, list) else value

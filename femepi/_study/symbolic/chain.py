@@ -7,6 +7,7 @@ from itertools import islice
 import sympy
 
 from femepi._model.parse import names_in
+from femepi._model.program import derivative
 from femepi._model.scope import Scope
 from femepi._study.symbolic.layout import Equation
 from femepi._study.symbolic.markup import fill, number
@@ -21,13 +22,6 @@ Terms = list[sympy.Expr]
 def size(expression: sympy.Expr, limit: int = LARGEST) -> int:
     """The nodes of an expression, counted no further than just past `limit`."""
     return sum(1 for _ in islice(sympy.preorder_traversal(expression), limit + 1))
-
-
-def derivative(expression: sympy.Expr, name: str) -> sympy.Expr:
-    slope = expression.diff(sympy.Symbol(name))
-    # SymPy leaves the slope of I**p as p*I**p/I.
-    named_power = any(not power.exp.is_Number for power in slope.atoms(sympy.Pow))
-    return sympy.powsimp(slope, combine="exp") if named_power else slope
 
 
 def substituted(

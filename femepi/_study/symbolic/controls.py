@@ -8,7 +8,8 @@ import sympy
 from femepi._control.spec import Control
 from femepi._model.functions import AtMost, Below
 from femepi._model.parse import names_in
-from femepi._study.symbolic.chain import Terms, derivative, substituted
+from femepi._model.program import derivative
+from femepi._study.symbolic.chain import Terms, substituted
 from femepi._study.symbolic.conditions import Conditions
 from femepi._study.symbolic.layout import Equation, Section
 from femepi._study.symbolic.markup import Markup, fill, joined, number, sentence, words
