@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 from femepi._experiments.printing import with_error
 from femepi._geometry import triangles
 from femepi._results.borders import Borders
-from femepi._results.drawing.style import COLOURS, FAINT, INK, clipped, styled
+from femepi._results.drawing.style import COLOURS, FAINT, INK, broken_line, clipped, styled
 
 if TYPE_CHECKING:
     from femepi._experiments.adaptive import Adaptation
@@ -82,8 +82,7 @@ def adaptation_figure(found: "Adaptation") -> Figure:
         edges = domain.points[triangles.edges_of(domain.cells)[0]]
         rims = np.vstack([*map(Borders(domain).lines, (None, *domain.regions))])
         for lines, colour, width in ((edges, FAINT, 0.2), (rims, INK, 0.7)):
-            broken = np.pad(lines, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
-            mesh.plot(*broken.reshape(-1, 2).T, color=colour, linewidth=width)
+            mesh.plot(*broken_line(lines), color=colour, linewidth=width)
         mesh.set(aspect="equal", xlabel="x (km)", ylabel="y (km)")
         mesh.set_title(f"The adapted mesh: {len(domain.points):,} nodes")
         for key, label, look in (

@@ -16,7 +16,7 @@ def checked_size(size: Any, area: float, perimeter: float) -> float:
         return _rounded(size_for(area, perimeter, _DEFAULT_NODES))
     size = checks.positive(size, "size")
     nodes = min(area / ROW_HEIGHT / size / size + perimeter / size, 1e300)
-    if nodes * _BYTES_PER_NODE > 5e7:
+    if nodes * _BYTES_PER_NODE > memory.TRIFLE:
         fitting = size_for(area, perimeter, max(100, 0.7 * memory.available() / _BYTES_PER_NODE))
         require_nodes(nodes, f"Raise size from {size:g} to {_rounded(fitting):g} or more.")
     return size

@@ -1,8 +1,9 @@
 """Reading from the flows where people would be if nobody had been infected."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 from femepi._model.flows import Flow
+from femepi._model.infection import reachable
 
 Move = tuple[str, str]
 
@@ -15,19 +16,19 @@ def origins(flows: Sequence[Flow], infected: Collection[str]) -> dict[str, list[
     moves = [(f.source, f.target) for f in flows if f.source and f.target]
     healthy = [(a, b) for a, b in moves if a not in infected and b not in infected]
     susceptible = {a for a, b in moves if a not in infected and b in infected}
-    after = reached(infected, moves)
+    after = reachable(infected, moves)
     born = {f.target for f in flows if f.target and not f.source and f.target not in infected}
 
     def second_hand(name: str) -> bool:
         """Whether these people, like the treated, are open to infection for a second time."""
-        back, freely = reached([name], moves), reached([name], healthy)
+        back, freely = reachable([name], moves), reachable([name], healthy)
         return any(
-            name in reached([other], moves) and (other not in back or other in freely)
+            name in reachable([other], moves) and (other not in back or other in freely)
             for other in susceptible - {name}
         )
 
     first = {name for name in susceptible if not second_hand(name)} or susceptible
-    kept = reached(first | born | ({a for a, _ in moves} - after), healthy)
+    kept = reachable(first | born | ({a for a, _ in moves} - after), healthy)
     upstream = [(b, a) for a, b in moves]
     found = {}
     for name in sorted(after - kept):
@@ -35,11 +36,4 @@ def origins(flows: Sequence[Flow], infected: Collection[str]) -> dict[str, list[
         while not seen & kept and (more := {b for a, b in upstream if a in seen} - seen):
             seen |= more
         found[name] = sorted(seen & kept)
-    return found
-
-
-def reached(starts: Iterable[str], moves: Sequence[Move]) -> set[str]:
-    found = set(starts)
-    while more := {b for a, b in moves if a in found} - found:
-        found |= more
     return found

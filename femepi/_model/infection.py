@@ -22,9 +22,9 @@ def infer_infected(
         if flow.source and flow.target and drivers:
             contacts[flow] = drivers
     moves = [(f.source, f.target) for f in flows if f not in contacts and f.source and f.target]
-    entered = _reachable({flow.target for flow in contacts if flow.target}, moves)
+    entered = reachable({flow.target for flow in contacts if flow.target}, moves)
     infectious = set().union(*contacts.values()) & entered
-    leading = _reachable(infectious, [(target, source) for source, target in moves])
+    leading = reachable(infectious, [(target, source) for source, target in moves])
     return tuple(name for name in compartments if name in entered & leading)
 
 
@@ -57,7 +57,7 @@ def _numerator_names(rate: sympy.Expr, definitions: Mapping[str, sympy.Expr]) ->
     return found
 
 
-def _reachable(starts: Collection[str], moves: Sequence[tuple[str, str]]) -> set[str]:
+def reachable(starts: Collection[str], moves: Sequence[tuple[str, str]]) -> set[str]:
     found = set(starts)
     while more := {target for source, target in moves if source in found} - found:
         found |= more

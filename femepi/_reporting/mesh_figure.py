@@ -13,10 +13,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path as Outline
 
-from femepi._base.arrays import Floats, Ints
+from femepi._base.arrays import Ints
 from femepi._base.writing import replacing
 from femepi._geometry import triangles
 from femepi._geometry.domain import Domain
+from femepi._results.drawing.style import broken_line
 
 _MOST_CELLS_DRAWN = 150_000  # more would print as a solid grey
 _MOST_NAMED = 30
@@ -44,10 +45,10 @@ def mesh_figure(domain: Domain, *, title: str = "") -> Figure:
     if len(domain.cells) <= _MOST_CELLS_DRAWN:
         edges = domain.points[triangles.edges_of(domain.cells)[0]]
         weight = np.clip(20 / np.sqrt(len(domain.cells)), 0.06, 0.6)
-        axes.plot(*_joined(edges).T, color="0.25", linewidth=weight)
+        axes.plot(*broken_line(edges), color="0.25", linewidth=weight)
     else:
         caption += " (too fine to draw)"
-    axes.plot(*_joined(domain.points[np.vstack(rims)]).T, color="0.1", linewidth=0.6)
+    axes.plot(*broken_line(domain.points[np.vstack(rims)]), color="0.1", linewidth=0.6)
     others = [name for name in domain.regions if name not in domain.districts]
     for k, name in enumerate(others):
         sides, ink = domain.points[_rim(domain, domain.regions[name])], _LINES[k % len(_LINES)]
@@ -101,8 +102,3 @@ def _filled(domain: Domain, rim: Ints) -> Outline:
                 loop.append(following[loop[-1]].pop())
             loops.append(Outline(domain.points[loop], closed=True))
     return Outline.make_compound_path(*loops)
-
-
-def _joined(segments: Floats) -> Floats:
-    """One broken line, which draws much faster than a collection."""
-    return np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)

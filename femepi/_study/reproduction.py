@@ -11,9 +11,10 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import FemepiError, InputError
 from femepi._base.names import shown
 from femepi._control.layout import zones_in
-from femepi._inference.disease_free import origins, reached
+from femepi._inference.disease_free import origins
 from femepi._inference.next_generation import NextGeneration
 from femepi._model.flows import Flow
+from femepi._model.infection import reachable
 from femepi._study.problem import Problem
 
 if TYPE_CHECKING:
@@ -107,8 +108,8 @@ def _operator(problem: Problem, changes: Mapping[str, float] | None = None) -> N
     births, transitions = _linearised(problem, known)
 
     feeds = [(names[j], names[i]) for i, j in transitions if i != j]
-    passing = reached({names[j] for _, j in births}, [(b, a) for a, b in feeds])
-    order = sorted(passing, key=lambda name: (-len(reached([name], feeds)), name))
+    passing = reachable({names[j] for _, j in births}, [(b, a) for a, b in feeds])
+    order = sorted(passing, key=lambda name: (-len(reachable([name], feeds)), name))
     active = [names.index(name) for name in order]
     transitions = {key: v for key, v in transitions.items() if set(key) <= set(active)}
     for k in active:

@@ -25,7 +25,7 @@ from femepi._base.arrays import Floats
 from femepi._geometry.domain import Domain
 from femepi._results.borders import Borders
 from femepi._results.drawing.raster import Raster
-from femepi._results.drawing.style import ACTION, FAINT, INK, PEOPLE, clipped, compact
+from femepi._results.drawing.style import ACTION, FAINT, INK, PEOPLE, broken_line, clipped, compact
 from femepi._results.quantities import Action, Quantity
 
 _MOST_NAMED = 6
@@ -158,8 +158,3 @@ def round_below(value: float) -> float:
     """The largest of 1, 2 and 5 times a power of ten that does not exceed `value`."""
     power = 10.0 ** math.floor(math.log10(value) + 1e-12)
     return power * max(digit for digit in (1, 2, 5) if digit * power <= value * (1 + 1e-9))
-
-
-def broken_line(segments: Floats) -> Floats:
-    """The x and y of one line with gaps, which draws much faster than a collection."""
-    return np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T

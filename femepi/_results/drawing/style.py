@@ -8,11 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from femepi._base.arrays import Floats
 from femepi._base.writing import replacing
 
 INK, FAINT = "#222222", "#666666"
@@ -87,3 +89,8 @@ def clipped(text: str, most: int) -> str:
     text = re.sub(r"[\s\x00-\x1f\ufffe\uffff]+", " ", text)
     tail = most // 4  # long names often differ only at their ends
     return text if len(text) <= most else f"{text[: most - tail - 1]}…{text[len(text) - tail :]}"
+
+
+def broken_line(segments: Floats) -> Floats:
+    """The x and y of one line with gaps, which draws much faster than a collection."""
+    return np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2).T
