@@ -11,6 +11,7 @@ from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError
 from femepi._control.spec import Control
 from femepi._geometry.sites import Sites
+from femepi._solver.grid import Grid
 from femepi._solver.space import Space
 from femepi._solver.system import Addressing
 
@@ -126,11 +127,9 @@ class Block:
 class Layout:
     """Controls as one vector. Each is constant over a step; `start` and `stop` are times here."""
 
-    def __init__(
-        self, controls: Mapping[str, Control], space: Space, end: float, steps: int
-    ) -> None:
-        self.space, self.steps = space, steps
-        self.times = np.linspace(0, end, steps + 1)
+    def __init__(self, controls: Mapping[str, Control], space: Space, grid: Grid) -> None:
+        self.space, self.grid, self.times = space, grid, grid.times
+        self.steps = steps = grid.steps
         self.blocks: dict[str, Block] = {}
         self.size = 0
         middles = (self.times[1:] + self.times[:-1]) / 2

@@ -102,7 +102,10 @@ class ReducedObjective:
         return self._cost.value(series), self._tape.pull_back(self._cost.cotangent(series))
 
     def end_derivative(self, plan: Any) -> float:
-        """The exact derivative of J in the end time, with the steps and the plan stretched."""
+        """The exact derivative of J in the end time.
+
+        The steps and the plan are stretched from the last jump in time, or else from the start.
+        """
         return self._end_derivative(self._checked(plan), ())
 
     def schedules(self, plan: Any) -> dict[str, Schedule]:
@@ -132,7 +135,7 @@ class ReducedObjective:
         return pulled(self._limits, multipliers, self._cost.cotangent(series))
 
     def _end_derivative(self, plan: Floats, multipliers: Sequence[Floats]) -> float:
-        series, (change,) = self._engine.tangents(plan, [Direction(stretch=1 / self._engine.end)])
+        series, (change,) = self._engine.tangents(plan, [Direction(end=1.0)])
         return self._cotangent(series, multipliers).dot(change) + self._cost.duration_slope
 
     def _checked(self, plan: Any) -> Floats:

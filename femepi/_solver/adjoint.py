@@ -13,6 +13,7 @@ from femepi._solver.engine import Engine, Sink, Window
 from femepi._solver.packing import aligned
 from femepi._solver.schemes import Scheme
 from femepi._solver.script import Moving, Script
+from femepi._solver.steps import StepWriter
 from femepi._solver.system import Series
 
 _DEFAULT_BUDGET = 1.6e9  # bytes; with it, a gradient on a million nodes fits in 4 GB
@@ -77,9 +78,10 @@ class Tape:
         self._frames, self._sink = frames, sink
         (no_rates := writer.buffer("rate cotangent"))[:] = 0
         operands = (no_rates, self._cotangent.level[-1], self._costate, *self._gradients)
-        engine.script(
+        engine.library.script(
+            engine.steps - 1,
             ("terminal", id(self._costate)),
-            lambda s: writer.pull_rates(s, 1, writer.buffer("final"), operands),
+            lambda w, s: w.pull_rates(s, None, writer.buffer("final"), operands),
         ).run(engine.steps - 1, 1)
         self._emit(engine.steps)
         self._reverse(0, 0, engine.steps)
@@ -129,22 +131,21 @@ class Tape:
         stops = sorted({first, last, *(step for step in self._frames if first < step < last)})
         for begin, end in reversed(list(pairwise(stops))):
             for scheme, start, stop in reversed(self.engine.stretches(begin, end)):
-                self._script(scheme, window).run(stop - 1, stop - start, -1)
+                self._script(scheme, start, window).run(stop - 1, stop - start, -1)
             self._emit(begin)
 
-    def _script(self, scheme: Scheme, window: Window) -> Script:
+    def _script(self, scheme: Scheme, step: int, window: Window) -> Script:
         engine = self.engine
 
-        def write(script: Script) -> None:
+        def write(writer: StepWriter, script: Script) -> None:
             states = engine.stages(scheme, window)
             if scheme is not engine.scheme or window.rows.shape[1] == 1:
                 needed = max(k for k, stage in enumerate(scheme.stages) if stage.time is not None)
-                engine.writer.forward(script, scheme, states[: needed + 1], None)
-            engine.writer.adjoint(
-                script, scheme, states, self._costate, self._cotangent, self._gradients
-            )
+                writer.forward(script, scheme, states[: needed + 1], None)
+            writer.adjoint(script, scheme, states, self._costate, self._cotangent, self._gradients)
 
-        return engine.script(("adjoint", id(self._costate), scheme, window.first), write)
+        key = ("adjoint", id(self._costate), scheme, window.first)
+        return engine.library.script(step, key, write)
 
     def _emit(self, step: int) -> None:
         if self._sink and step in self._frames:

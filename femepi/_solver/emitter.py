@@ -81,9 +81,6 @@ class Value:
     def reduced(self, join: Callable[["Value", "Value"], "Value"] = __add__) -> "Value":
         return self.lane(0) if self.lanes == 1 else join(*self.halves()).reduced(join)
 
-    def as_float(self) -> "Value":
-        return Value(self.code, self.code.builder.sitofp(self.held, DOUBLE))
-
 
 class Array:
     """Memory at an address. Narrow types widen as they are read."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +10,8 @@ from scipy import sparse
 from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
+from femepi._solver.grid import Grid
+from femepi._solver.library import Library
 from femepi._solver.schemes import Scheme
 from femepi._solver.script import Moving, Operand, Script
 from femepi._solver.steps import StepWriter
@@ -21,7 +22,7 @@ _WORK_PER_CALL = 20_000_000  # node steps; Python then gets a turn, for progress
 _KEPT_WHOLE = 50_000  # values; a run this small costs less than stopping it at each frame
 
 Sink = Callable[[int, Floats], None]
-ScriptOf = Callable[[Scheme], Script]
+ScriptOf = Callable[[Scheme, int], Script]  # for steps as long as the one given
 
 
 @dataclass(frozen=True)
@@ -42,23 +43,21 @@ class Window:
 
 
 class Engine:
-    """`steps` equal steps of `scheme` from time 0 to `end`.
+    """Takes the steps of `grid` with `scheme`.
 
     After a run, `minimum` is the least nodal value and `fallbacks` the steps that the scheme's
     positive fallback took. One engine serves one thread at a time.
     """
 
-    def __init__(
-        self, system: System, addressing: Addressing, scheme: Scheme, end: float, steps: int
-    ) -> None:
-        self.scheme, self.end, self.steps = scheme, end, steps
+    def __init__(self, system: System, addressing: Addressing, scheme: Scheme, grid: Grid) -> None:
+        self.scheme, self.grid, self.steps = scheme, grid, grid.steps
         self.system, self.packing = system, system.space.packing
-        self.writer = StepWriter(system, addressing, scheme.gamma, end / steps)
+        self.library = Library(system, addressing, scheme.gamma, grid)
+        self.writer = self.library.writer
         self.by_patch = self._new_series()
         self.rolling = Window(self.writer.buffer("rolling", shape=(2, 1, self.writer.size)))
         self.fallbacks: list[int] = []
-        self._least = np.full((steps, len(self.packing.parts)), np.inf)
-        self._scripts: dict[tuple, Script] = {}
+        self._least = np.full((self.steps, len(self.packing.parts)), np.inf)
         self._tangents: dict[int, tuple[Floats, Floats, Series]] = {}
 
     @property
@@ -74,10 +73,6 @@ class Engine:
     def final(self) -> Floats:
         """The state at the end of the last run."""
         return self.packing.unpacked(self.writer.buffer("final"))
-
-    @property
-    def times(self) -> Floats:
-        return np.linspace(0, self.end, self.steps + 1)
 
     def load(self, system: System) -> None:
         """Take other constants, fields and initial values, for the same program and movement."""
@@ -120,34 +115,25 @@ class Engine:
             change[way] = (
                 self.packing.packed(np.reshape(initial, shape)) if np.ndim(initial) else initial
             )
-            seeds[way, :-1], seeds[way, -1] = direction.constants, direction.stretch
-        operators = [self._operator_change(direction) for direction in directions]
-
-        @cache
-        def script_of(scheme: Scheme) -> Script:
-            def write(script: Script) -> None:
-                states = self._write_step(script, scheme, self.rolling, checked=True)
-                writer.tangent(script, scheme, states, change, seeds, operators, changes)
-
-            if any(d.movements or d.stretch for d in directions):
-                write(script := Script(self.writer.size))
-                return script
-            return self.script(("tangent", scheme, ways), write)
-
+            seeds[way, :-1] = direction.constants
         self.begin(plan, self.rolling)
-        self._march(script_of, self.rolling, 0, self.steps)
+        grid = self.grid
+        stretches = np.array([d.end for d in directions]) / (grid.end - grid.edges[-2])
+        fixed = int(grid.firsts[-2]) if stretches.any() else 0  # steps that the end does not move
+        for first, last, stretch in ((0, fixed, 0.0), (fixed, self.steps, stretches)):
+            seeds[:, -1] = stretch
+            if first < last:
+                self._march_tangents(directions, first, last)
         series = self.finish(final := self.rolling.at(self.steps))
         spare = writer.buffer("rate change", 0, shape=change.shape)
-        last = Script(writer.size)
-        writer.rate_changes(last, 1, final, (change, spare, changes.level[-1]), seeds)
-        last.run(self.steps - 1, 1)
+        closing = Script(writer.size)
+        writer.rate_changes(closing, None, final, (change, spare, changes.level[-1]), seeds)
+        closing.run(self.steps - 1, 1)
         if not (np.isfinite(changes.level).all() and np.isfinite(changes.integral).all()):
             raise SolverError("a derivative is not finite. Look for a root or logarithm at zero.")
         level, integral = map(self.packing.by_zone, (changes.level, changes.integral))
-        return series, [
-            Series(level[:, :, way], integral[:, :, way] + direction.stretch * series.integral)
-            for way, direction in enumerate(directions)
-        ]
+        integral[fixed:] += stretches[:, None] * series.integral[fixed:, :, None]
+        return series, [Series(level[:, :, way], integral[:, :, way]) for way in range(ways)]
 
     def begin(self, plan: Floats, window: Window) -> None:
         self.writer.plan[:] = plan
@@ -164,21 +150,20 @@ class Engine:
     def replay(self, window: Window, first: int, last: int) -> None:
         """Take steps again exactly as they were taken."""
         for scheme, start, stop in self.stretches(first, last):
-            self._steps(window, checked=False)(scheme).run(start, stop - start)
+            self._steps(window, checked=False)(scheme, start).run(start, stop - start)
 
     def finish(self, state: Floats) -> Series:
         """Add the levels at the end time, and hand out a copy of the series."""
-        writer, held = self.writer, self.writer.buffer("final")
-        held[:] = state
-        self.script(
-            ("finish",),
-            lambda s: writer.rates(s, 1, held, writer.buffer("rate", 0), self.by_patch.level[-1]),
-        ).run(self.steps - 1, 1)
+        held, rates = self.writer.buffer("final"), self.writer.buffer("rate", 0)
+        held[:], last = state, self.steps - 1
+        self.library.script(
+            last, ("finish",), lambda w, s: w.rates(s, None, held, rates, self.by_patch.level[-1])
+        ).run(last, 1)
         return self.series
 
     def stretches(self, first: int, last: int) -> list[tuple[Scheme, int, int]]:
-        """The steps from `first` to `last`, in runs of one scheme."""
-        cuts = {first, last, *range(first, last, self._chunk)}
+        """The steps from `first` to `last`, in runs of one scheme and length."""
+        cuts = {first, last, *range(first, last, self._chunk), *self.library.changes(first, last)}
         taken = {step for step in self.fallbacks if first <= step < last}
         cuts |= taken | {step + 1 for step in taken}
         fallback = self.scheme.fallback or self.scheme
@@ -192,31 +177,44 @@ class Engine:
             for k in range(len(scheme.stages) - 1)
         ]
 
-    def script(self, key: tuple, write: Callable[[Script], object]) -> Script:
-        """The script of this name, written on first use."""
-        if key not in self._scripts:
-            write(script := Script(self.writer.size))
-            self._scripts[key] = script
-        return self._scripts[key]
-
     @property
     def _chunk(self) -> int:
         return max(1, _WORK_PER_CALL // self.system.space.nodes)
 
     def _steps(self, window: Window, *, checked: bool) -> ScriptOf:
-        return lambda scheme: self.script(
+        return lambda scheme, step: self.library.script(
+            step,
             ("step", scheme, window.rows.ctypes.data, window.first, checked),
-            lambda script: self._write_step(script, scheme, window, checked=checked),
+            lambda *tools: self._write_step(*tools, scheme, window, checked=checked),
         )
 
     def _write_step(
-        self, script: Script, scheme: Scheme, window: Window, *, checked: bool
+        self, writer: StepWriter, script: Script, scheme: Scheme, window: Window, *, checked: bool
     ) -> list[Operand]:
         states = [*self.stages(scheme, window), window.operand(ahead=1)]
-        self.writer.forward(script, scheme, states, self.by_patch)
+        writer.forward(script, scheme, states, self.by_patch)
         if checked:
-            self.writer.check(script, scheme, states[-1], self._least)
+            writer.check(script, scheme, states[-1], self._least)
         return states
+
+    def _march_tangents(self, directions: Sequence[Direction], first: int, last: int) -> None:
+        change, seeds, changes = self._tangents[len(directions)]
+        operators = list(map(self._operator_change, directions, seeds[:, -1]))
+        # Such scripts hold these directions' own numbers, and cannot serve others.
+        passing = bool(seeds[:, -1].any()) or any(d.movements for d in directions)
+
+        def script_of(scheme: Scheme, step: int) -> Script:
+            def write(writer: StepWriter, script: Script) -> None:
+                states = self._write_step(writer, script, scheme, self.rolling, checked=True)
+                writer.tangent(script, scheme, states, change, seeds, operators, changes)
+
+            return self.library.script(step, ("tangent", scheme, len(seeds), passing), write)
+
+        try:
+            self._march(script_of, self.rolling, first, last)
+        finally:
+            for scheme in (self.scheme, self.scheme.fallback):
+                self.library.forget(("tangent", scheme, len(seeds), True))
 
     def _march(
         self,
@@ -226,24 +224,25 @@ class Engine:
         last: int,
         advanced: Callable[[int], None] | None = None,
     ) -> None:
-        while step < last:
-            count = min(self._chunk, last - step)
-            done = script_of(self.scheme).run(step, count)
-            if done < count:
-                fallback = self.scheme.fallback
-                if fallback is None or not script_of(fallback).run(step + done, 1):
-                    raise self._failure(window.at(step + done + 1), step + done + 1)
-                self.fallbacks.append(step + done)
-                done += 1
-            step += done
-            if advanced:
-                advanced(done)
+        for stop in (*self.library.changes(step, last), last):
+            while step < stop:
+                count = min(self._chunk, stop - step)
+                done = script_of(self.scheme, step).run(step, count)
+                if done < count:
+                    fallback = self.scheme.fallback
+                    if fallback is None or not script_of(fallback, step).run(step + done, 1):
+                        raise self._failure(window.at(step + done + 1), step + done + 1)
+                    self.fallbacks.append(step + done)
+                    done += 1
+                step += done
+                if advanced:
+                    advanced(done)
 
     def _failure(self, state: Floats, step: int) -> StepError:
         values = self.packing.unpacked(state)
-        dt = self.writer.dt
+        dt = self.library.length(step - 1)
         names = [symbol.name for symbol in self.system.program.states]
-        where = f"near t = {step * dt:.4g}, with a step of {dt:.3g}"
+        where = f"near t = {self.grid.times[step]:.4g}, with a step of {dt:.3g}"
         wild = ~(np.abs(values) <= HUGE / values.size).all(axis=0)
         if wild.any():
             return StepError(
@@ -267,10 +266,10 @@ class Engine:
         )
         return Series(np.zeros((self.steps + 1, *shape)), np.zeros((self.steps, *shape)))
 
-    def _operator_change(self, direction: Direction) -> sparse.csr_array | None:
+    def _operator_change(self, direction: Direction, stretch: float) -> sparse.csr_array | None:
         parts = [(1.0, move) for move in direction.movements]
-        if direction.stretch:
-            parts += [(direction.stretch, move) for move in self.system.movements]
+        if stretch:
+            parts += [(stretch, move) for move in self.system.movements]
         matrices = [k * move.rate(self.system.space.mass, self.writer.width) for k, move in parts]
         if not matrices:
             return None

@@ -48,6 +48,13 @@ class Implicit:
                 work = aligned((len(factor.original), substitution.lanes_for(len(columns))))
                 self._groups.append(_Group(columns, factor, scales, work))
 
+    @property
+    def nbytes(self) -> int:
+        arrays = [array for group in self._groups for array in (group.work, *group.scales)]
+        sides = [side for group in self._groups for side in group.factor.sides]
+        arrays += [array for side in sides for array in vars(side).values()]
+        return sum({id(array): array.nbytes for array in arrays}.values())
+
     def solve(self, script: Script, state: Operand, *, transposed: bool = False) -> None:
         """The parts go down, then the separators between them down and up, then the parts up."""
         *inner, separators = range(len(self._parts))

@@ -40,11 +40,12 @@ class _Writer:
         self.weights, self.shares, self.fields, constants, self.plan = code.arrays(5)
         self.patch_columns, self.packet_columns, self.lane_columns = code.arrays(3, INT)
         (offsets,) = code.arrays(1, LONG)
-        self.scratch, self.state = code.arrays(2)
+        times, self.scratch, self.state = code.arrays(3)
 
         self.offsets = [offsets[code.step * len(zonal) + k] for k in range(len(zonal))]
         self.known = {symbol: constants[k] for k, symbol in enumerate(program.constants)}
-        self.known[TIME] = (code.step.as_float() + code.reals[1]) * code.reals[0]
+        share = code.reals[0]  # of the step
+        self.known[TIME] = (1.0 - share) * times[code.step] + share * times[code.step + 1]
         self._assign(line for line in program.statements if line[0] not in self._local)
 
     def values(self) -> None:
@@ -79,14 +80,15 @@ class _Writer:
     def tangent(self) -> None:
         """Changes of the rates and sums in several directions at once.
 
-        A direction's seed holds the changes of the free constants, then the stretch of time.
+        A direction's seed holds the changes of the free constants, then the stretch of the time
+        since `reals[1]`.
         """
         program, known, code, free = self.program, self.known, self.code, self.program.free
         d_state, d_rates, d_sums, seeds = code.arrays(4)
         ways, size = code.take(2)
         summing = self._summing(d_sums, ways * self.sums)
         with summing, self._blocks(), self._packets() as first, code.loop(0, ways) as way:
-            known[varied(TIME)] = known[TIME] * seeds[way * (free + 1) + free]
+            known[varied(TIME)] = (known[TIME] - code.reals[1]) * seeds[way * (free + 1) + free]
             for k, constant in enumerate(program.constants[:free]):
                 known[varied(constant)] = seeds[way * (free + 1) + k]
             places = [way * size + at for at in self.places]

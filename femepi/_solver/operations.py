@@ -19,7 +19,7 @@ Terms = Iterable[tuple[float, Operand]]
 class Operations:
     """Owns the arrays that the kernels read."""
 
-    def __init__(self, system: System, addressing: Addressing) -> None:
+    def __init__(self, system: System, addressing: Addressing, times: Floats) -> None:
         self.space, self.program = system.space, system.program
         packing = self.packing = system.space.packing
         self.width = len(system.program.states)
@@ -34,7 +34,7 @@ class Operations:
         self.patch_columns = columns[0]
         self._context: list[Operand | int] = [
             *(packing.packet_start, packing.packet_patch, packing.weights, packing.shares),
-            *(self.fields, self.constants, self.plan, *columns, self.offsets),
+            *(self.fields, self.constants, self.plan, *columns, self.offsets, times),
         ]
         self._scratch: dict[tuple[str, int], Floats] = {}
 

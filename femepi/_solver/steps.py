@@ -1,13 +1,16 @@
 """One step of any scheme written out as a script: forward, linearised, and transposed."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from copy import copy
+from functools import cache, partial
 
 from scipy import sparse
 
 from femepi._base.arrays import Floats
 from femepi._solver.coupling import Coupler
+from femepi._solver.grid import SAME_TIME, Grid
 from femepi._solver.implicit import Implicit
+from femepi._solver.movement import Coupling
 from femepi._solver.operations import Operations
 from femepi._solver.packing import aligned
 from femepi._solver.schemes import Scheme, Stage
@@ -26,17 +29,31 @@ _ROUND_OFF = 1e-15
 class StepWriter:
     """Writes steps of length `dt`, and owns the factors and work arrays that they use.
 
-    States are packed and sums are by patch here: see `packing`.
+    States are packed and sums are by patch here: see `packing`. A kernel's `time` is a share of
+    the step, or None for exactly its end.
     """
 
-    def __init__(self, system: System, addressing: Addressing, gamma: float, dt: float) -> None:
-        self.dt, self.implicit_time = dt, gamma * dt
-        self.operations = operations = Operations(system, addressing)
+    def __init__(
+        self, system: System, addressing: Addressing, gamma: float, grid: Grid, dt: float
+    ) -> None:
+        self.operations = operations = Operations(system, addressing, grid.times)
         self.width, self.size, self.plan = operations.width, operations.size, operations.plan
         self.sums = (len(operations.packing.patch_zone), len(system.program.integrands))
-        self._implicit = Implicit(system.space, system.movements, self.width, self.implicit_time)
-        self._coupling = system.coupling
+        self._gamma, self._grid = gamma, grid
+        self._factorised = partial(Implicit, system.space, system.movements, self.width)
+        self._coupler = cache(partial(_coupler, system.coupling, operations))
         self._buffers: dict[tuple, Floats] = {}
+        self._take(dt)
+
+    def with_step(self, dt: float) -> "StepWriter":
+        """A writer with factors of its own, which shares all else."""
+        other = copy(self)
+        other._take(dt)
+        return other
+
+    @property
+    def factor_bytes(self) -> int:
+        return self._implicit.nbytes
 
     def buffer(self, *key: object, shape: tuple[int, ...] | None = None) -> Floats:
         """The work array of this name, a state unless a shape is given."""
@@ -45,7 +62,7 @@ class StepWriter:
         return self._buffers[key, shape]
 
     def rates(
-        self, script: Script, time: float, state: Operand, into: Floats, sums: Operand
+        self, script: Script, time: float | None, state: Operand, into: Floats, sums: Operand
     ) -> None:
         self._kernel(script, "values", time, [state, into, sums])
 
@@ -74,7 +91,12 @@ class StepWriter:
         self.operations.check(script, state, Moving(least), slack)
 
     def rate_changes(
-        self, script: Script, time: float, state: Operand, changes: Sequence[Operand], seeds: Floats
+        self,
+        script: Script,
+        time: float | None,
+        state: Operand,
+        changes: Sequence[Operand],
+        seeds: Floats,
     ) -> None:
         """`changes` are those of the state, and the arrays for those of the rates and sums."""
         args = [state, *changes, seeds, len(seeds), self.size]
@@ -123,7 +145,7 @@ class StepWriter:
         combine(script, change, [(1, changes[-1])])
 
     def pull_rates(
-        self, script: Script, time: float, state: Operand, cotangents: Sequence[Operand]
+        self, script: Script, time: float | None, state: Operand, cotangents: Sequence[Operand]
     ) -> None:
         """`cotangents` are those of the rates and sums, then the arrays for those of the state,
         the plan, and the controls by patch."""
@@ -163,17 +185,17 @@ class StepWriter:
             if stage.solved:
                 self._implicit.solve(script, pulled[k], transposed=True)
 
-    @cached_property
-    def _travel(self) -> Coupler | None:
-        if self._coupling is None:
-            return None
-        return Coupler(self._coupling, self.operations.packing, self.width)
+    def _take(self, dt: float) -> None:
+        self.dt, self.implicit_time = dt, self._gamma * dt
+        self._implicit = self._factorised(self.implicit_time)
 
-    @cached_property
+    @property
+    def _travel(self) -> Coupler | None:
+        return self._coupler(transposed=False)
+
+    @property
     def _return_travel(self) -> Coupler | None:
-        if self._coupling is None:
-            return None
-        return Coupler(self._coupling.transposed(), self.operations.packing, self.width)
+        return self._coupler(transposed=True)
 
     def _rate(self, scheme: Scheme, stage: int) -> Floats:
         return self.buffer("rate", stage if scheme.stages[stage].time is not None else 0)
@@ -193,7 +215,22 @@ class StepWriter:
         self.operations.combine_sums(script, Moving(series.integral), terms)
 
     def _kernel(
-        self, script: Script, kind: str, time: float, args: Sequence[Operand | int], ways: int = 1
+        self,
+        script: Script,
+        kind: str,
+        time: float | None,
+        args: Sequence[Operand | int],
+        ways: int = 1,
     ) -> None:
-        inside = min(max(time, _NUDGE), 1 - _NUDGE)
-        self.operations.kernel(script, kind, args, [self.dt, inside], ways)
+        nudge = min(max(_NUDGE, 2 * SAME_TIME * self._grid.end / self.dt), 0.25)
+        share = 1.0 if time is None else min(max(time, nudge), 1 - nudge)
+        self.operations.kernel(script, kind, args, [share, self._grid.edges[-2]], ways)
+
+
+def _coupler(
+    coupling: Coupling | None, operations: Operations, *, transposed: bool
+) -> Coupler | None:
+    if coupling is None:
+        return None
+    coupling = coupling.transposed() if transposed else coupling
+    return Coupler(coupling, operations.packing, operations.width)

@@ -60,7 +60,7 @@ class Direction:
     constants: Floats | float = 0.0  # of the program's free constants
     initial: Floats | float = 0.0
     movements: tuple[Movement, ...] = ()  # see Movement.diffusion_slope
-    stretch: float = 0.0  # of the logarithm of the end time, with the number of steps held
+    end: float = 0.0  # of the end time, which stretches the steps of the grid's last segment
 
 
 class StepError(SolverError):

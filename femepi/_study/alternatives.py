@@ -16,10 +16,10 @@ from femepi._control.spec import Constraint
 from femepi._results.comparison import BudgetCurve, Comparison, Outcome
 from femepi._results.result import Result
 from femepi._results.simulation import Output, Simulation
+from femepi._solver.grid import Grid
 from femepi._study.plan_table import by_region
 from femepi._study.problem import Problem
 from femepi._study.running import record
-from femepi._study.stepping import Grid
 
 if TYPE_CHECKING:
     from femepi._study.study import Study
@@ -54,8 +54,8 @@ def compare(result: Result) -> Comparison:
         raise InputError("this result is only a baseline. Give one that has a plan.")
     names = dosing(study._problem)
     problem = _under_rules(study._problem, case, names)
-    grid = Grid(case.end, len(case.times) - 1)
-    engine, layout = problem.engine(problem.controlled, grid.end, grid.steps)
+    grid = Grid.through(case.times)
+    engine, layout = problem.engine(problem.controlled, grid)
     limits = problem.limits.located(problem.integrands)
     shares = {"by population": list(range(len(problem.compartments)))}
     if problem.model._infected:
@@ -93,7 +93,7 @@ def _under_rules(problem: Problem, case: Simulation, names: list[str]) -> Proble
         doses: Any = problem.doses[name]
         constraints.append(Constraint(total=doses, max=case.doses[name]))
         if not any(limit.peak and name in limit.controls for limit in declared):
-            pace = case._counts[f"doses {name}"].sum(axis=1).max() / case.times[1]
+            pace = (case._counts[f"doses {name}"].sum(axis=1) / np.diff(case.times)).max()
             constraints.append(Constraint(peak=doses, max=pace))
     return Problem(
         study.replace(controls=controls, constraints=constraints, output=Output(frames=2))

@@ -10,10 +10,10 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._control.layout import Layout, Schedule
 from femepi._control.marching import March
+from femepi._solver.grid import Grid
 from femepi._solver.system import StepError
 from femepi._study.plan_table import Orders
 from femepi._study.problem import Problem
-from femepi._study.stepping import Grid
 
 _PRECISION = 1e-8
 _MOST_TRIES = 40
@@ -34,7 +34,7 @@ class Delivery:
         ceilings: Mapping[str, float | None],
         grid: Grid,
     ) -> None:
-        self._engine, layout = problem.engine(problem.controlled, grid.end, grid.steps)
+        self._engine, layout = problem.engine(problem.controlled, grid)
         self._lower = layout.lower
         self._supplies = [
             _Supply(problem, layout, name, own, ceilings[name]) for name, own in orders.items()
@@ -82,18 +82,18 @@ class _Supply:
         self._block, self._times = layout.blocks[name], layout.times
         self._integrand = problem.integrands[problem.doses[name]]
         self._of_zones = self._block.columns.of_zones(layout.space.sites)
-        self.edges = np.round(orders.times / layout.times[1]).astype(int)
+        self.edges = layout.grid.nearest(orders.times)
+        step = layout.grid.lengths.max()
         if (empty := np.diff(self.edges) == 0).any() and (orders.doses[empty] > 0).any():
             raise InputError(
                 f"{orders.table.label} has a period shorter than the time step of "
-                f"{layout.times[1]:.3g}. Lengthen it, or lower time.step."
+                f"{step:.3g}. Lengthen it, or lower time.step."
             )
         self._usual = ceiling or 1.0
         known = {**problem.at_start(), name: self._usual}
         slopes = [problem.scope.slope(problem.doses[name], y, known) for y in problem.compartments]
         per_head = max(float(np.max(np.nan_to_num(np.abs(slope)))) for slope in slopes)
-        # Beyond this rate a step would empty a compartment.
-        self._fastest = self._usual * max(1.0, 1 / (per_head * layout.times[1] or 1))
+        self._per_head = per_head
         self._total = float(np.nansum(orders.doses))
         self._given, self._used = np.zeros((2, *orders.doses.shape))
         self._rates = np.zeros(len(orders.regions))
@@ -105,10 +105,14 @@ class _Supply:
             self._wanted = np.full(len(orders.regions), np.nan)
             values = self._wanted
         else:
-            share = (last - first) / np.diff(self.edges[self._row : self._row + 2])
+            period = np.diff(self._times[self.edges[self._row : self._row + 2]])
+            share = (self._times[last] - self._times[first]) / period
             self._wanted, values = share * orders.doses[self._row], orders.values[self._row]
         self._sought = self._wanted > 0
-        self._most = np.where(self._wanted > _NEGLIGIBLE * self._total, self._fastest, self._usual)
+        # Beyond this rate a step would empty a compartment.
+        step = np.diff(self._times[first : last + 1]).max()
+        fastest = self._usual * max(1.0, 1 / (self._per_head * step or 1))
+        self._most = np.where(self._wanted > _NEGLIGIBLE * self._total, fastest, self._usual)
         guess = np.minimum(np.where(self._rates > 0, self._rates, 0.1 * self._usual), self._usual)
         fixed = np.where(self._wanted == 0, 0, np.where(np.isnan(values), least, values))
         self._rates = np.where(self._sought, guess, fixed)

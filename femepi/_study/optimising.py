@@ -15,11 +15,12 @@ from femepi._control.optimum import Optimum, minimise
 from femepi._control.reduced import ReducedObjective
 from femepi._results.result import Result
 from femepi._results.simulation import Optimisation
+from femepi._solver.grid import Grid
 from femepi._solver.system import StepError
 from femepi._study.front import check_front
 from femepi._study.problem import Problem
 from femepi._study.running import record
-from femepi._study.stepping import Grid, StepChooser
+from femepi._study.stepping import StepChooser
 
 _MOST_RETRIES = 6
 _LARGE, _COARSER = 3000, 3  # nodes, and the ratio of edge lengths
@@ -48,7 +49,7 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
                 grid, optimum, ends = search.run(longest)
                 if longest.error is None:
                     break
-                error = StepChooser(problem, grid.end).error_of(search.latest, grid.steps)
+                error = chooser.error_of(search.latest, grid)
                 overshoot = (
                     chooser.tolerance * _overshoot(problem, search.latest, grid) / _OVERSHOOT
                 )
@@ -56,12 +57,12 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
                 retries += 1
                 if longest.error is None or retries > _MOST_RETRIES:
                     raise
-                longest = replace(longest, steps=chooser.rounded(2 * longest.steps))
+                longest = chooser.halved(longest)
                 continue
             if max(error, overshoot) <= chooser.tolerance:
                 grid = replace(grid, error=error)
                 break
-            longest = replace(longest, steps=chooser.more(longest.steps, max(error, overshoot)))
+            longest = chooser.more(longest, max(error, overshoot))
 
     baseline = record(problem, problem.baseline, {}, replace(grid, error=longest.error), "baseline")
     controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
@@ -81,7 +82,7 @@ def _overshoot(problem: Problem, plan: dict[str, Schedule], grid: Grid) -> float
     """The most by which a constraint is exceeded with half the step, relative to its bound."""
     if not problem.constraints:
         return 0.0
-    finer = problem.reduced(grid.end, 2 * grid.steps)
+    finer = problem.reduced(grid.finer())
     series = finer._engine.run(finer._layout.sample(plan))
     return max(((c.attained(series) - c.max) / abs(c.max) if c.max else 0) for c in finer._limits)
 
@@ -108,28 +109,25 @@ class _Search:
         with suppress(FemepiError), collected_warnings():
             coarse = domain.remeshed(_COARSER * domain.size)
             if coarse is not None and 3 * len(coarse.points) < len(domain.points):
-                self._solve(Problem(study.replace(domain=coarse)).reduced(grid.end, grid.steps))
+                self._solve(Problem(study.replace(domain=coarse)).reduced(grid))
 
     def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
         """The optimum with steps no longer than those of `longest`."""
         study = self.problem.study
         if not study._free_end:
-            return longest, self._solve(self.problem.reduced(longest.end, longest.steps)), None
-
-        def steps(end: float) -> int:
-            return max(8, math.ceil(longest.steps * end / longest.end - 1e-9))
+            return longest, self._solve(self.problem.reduced(longest)), None
 
         failures: dict[float, InfeasibleError] = {}
         found: dict[float, tuple[Grid, dict[str, Schedule], tuple[Floats, ...]]] = {}
 
         def trial(end: float, steps_of: float) -> tuple[float, float]:
-            objective = self.problem.reduced(end, steps(steps_of))
+            objective = self.problem.reduced(grid := longest.until(end, steps_of))
             try:
                 optimum = self._solve(objective)
             except InfeasibleError as error:
                 failures[end] = error
                 return math.inf, 0.0
-            found[end] = (Grid(end, steps(steps_of)), self.latest, self._prices)
+            found[end] = (grid, self.latest, self._prices)
             # At an optimum the plan's own response to the end does not change J, to first order.
             return optimum.value, objective._end_derivative(optimum.plan, optimum.multipliers)
 
@@ -140,7 +138,7 @@ class _Search:
                 f"no end time is feasible. With an end of {end:g}, {failures[end]}"
             )
         grid, self.latest, self._prices = found[ends.end]
-        return grid, self._solve(self.problem.reduced(grid.end, grid.steps)), ends
+        return grid, self._solve(self.problem.reduced(grid)), ends
 
     def _solve(self, objective: ReducedObjective) -> Optimum:
         before = self.evaluations

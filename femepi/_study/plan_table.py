@@ -17,6 +17,7 @@ from femepi._base.writing import from_cell
 from femepi._control.layout import EVERYWHERE, Columns, Layout
 from femepi._control.spec import Control
 from femepi._results.simulation import Simulation
+from femepi._solver.grid import Grid
 from femepi._study.problem import Problem
 
 if TYPE_CHECKING:
@@ -61,11 +62,11 @@ def plan_rows(problem: Problem, case: Simulation) -> tuple[list[str], list[list[
 def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[list[Any]]:
     control, sites, schedule = problem.timed[name], problem.space.sites, case.plan.get(name)
     columns, counts = by_region(problem, control), case._counts.get(f"doses {name}")
-    steps = len(case.times) - 1
+    grid = Grid.through(case.times)
     if schedule is not None:
-        edges = np.round(schedule.times * steps / case.end).astype(int)
+        edges = grid.nearest(schedule.times)
     else:
-        layout = Layout({name: replace(control, varies="time")}, problem.space, case.end, steps)
+        layout = Layout({name: replace(control, varies="time")}, problem.space, grid)
         edges = layout.blocks[name].edges
     if counts is not None:
         amounts = np.add.reduceat(counts, edges[:-1]) @ columns.of_zones(sites)

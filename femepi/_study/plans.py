@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,12 @@ from femepi._base.tables import Table
 from femepi._control.layout import Schedule
 from femepi._results.result import Result
 from femepi._results.simulation import Simulation
+from femepi._solver.grid import Grid
 from femepi._solver.system import StepError
 from femepi._study.delivery import Delivery
 from femepi._study.plan_table import is_table, read_orders
 from femepi._study.problem import Problem
 from femepi._study.running import _following, plan_chooser, run_plan
-from femepi._study.stepping import Grid
 
 
 def simulate(problem: Problem, plan: Any) -> Result:
@@ -65,13 +66,13 @@ def _delivered(problem: Problem, source: Table | Any) -> tuple[dict[str, Schedul
         except StepError:
             if grid.error is None or not retries:
                 raise
-            grid = Grid(grid.end, 2 * grid.steps, grid.error)
+            grid = chooser.halved(grid)
             continue
         if grid.error is None:
             break
-        grid = Grid(grid.end, grid.steps, max(grid.error, chooser.error_of(schedules, grid.steps)))
+        grid = replace(grid, error=max(grid.error, chooser.error_of(schedules, grid)))
         if (grid.error or 0) <= chooser.tolerance or not retries:
             break
-        grid = Grid(grid.end, chooser.more(grid.steps, grid.error or 0), 0.0)
+        grid = replace(chooser.more(grid, grid.error or 0), error=0.0)
     delivery.report()
     return schedules, grid

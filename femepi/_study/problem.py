@@ -13,12 +13,13 @@ from femepi._base.names import shown, suggest
 from femepi._control.layout import Layout, zones_in
 from femepi._control.reduced import Cost, ReducedObjective
 from femepi._control.spec import Control
-from femepi._model.functions import Below, Pick
+from femepi._model.functions import AtMost, Below, Pick
 from femepi._model.infection import doses
 from femepi._model.parse import names_in
 from femepi._model.program import TIME, build_program
 from femepi._model.scope import Scope
 from femepi._solver.engine import Engine
+from femepi._solver.grid import Grid
 from femepi._solver.schemes import SCHEMES
 from femepi._solver.space import space_of
 from femepi._solver.system import System
@@ -136,10 +137,10 @@ class Problem:
                 )
         return state
 
-    def engine(self, system: System, end: float, steps: int) -> tuple[Engine, Layout]:
-        layout = Layout(self.controls, self.space, end, steps)
+    def engine(self, system: System, grid: Grid) -> tuple[Engine, Layout]:
+        layout = Layout(self.controls, self.space, grid)
         addressing = layout.addressing(list(self.limits.lagged))
-        return Engine(system, addressing, SCHEMES[self.study.scheme], end, steps), layout
+        return Engine(system, addressing, SCHEMES[self.study.scheme], grid), layout
 
     def cost(self, end: float) -> Cost:
         at_end = {TIME.name: end}
@@ -151,11 +152,11 @@ class Problem:
             curvature=partial(self._curvature, time=end / 2),
         )
 
-    def reduced(self, end: float, steps: int, *, controlled: bool = True) -> ReducedObjective:
-        memory = self.study.solver.memory
-        engine, layout = self.engine(self.controlled if controlled else self.baseline, end, steps)
+    def reduced(self, grid: Grid, *, controlled: bool = True) -> ReducedObjective:
+        memory = self.study.solver.memory and self.study.solver.memory * 1e9
+        engine, layout = self.engine(self.controlled if controlled else self.baseline, grid)
         limits = self.limits.located(self.integrands)
-        return ReducedObjective(engine, layout, self.cost(end), memory and memory * 1e9, limits)
+        return ReducedObjective(engine, layout, self.cost(grid.end), memory, limits)
 
     def at_start(self, bound: str = "min") -> dict[str, Any]:
         """Time, states and controls at the sites at t = 0, with each control at a bound."""
@@ -202,7 +203,8 @@ class Problem:
         if control.start is not None:
             acting *= Below(control.start, TIME)
         if control.stop is not None:
-            acting *= Below(TIME, control.stop)
+            # Like a planned control, one that stops at the end still counts there.
+            acting *= (AtMost if control.stop == self.study.end else Below)(TIME, control.stop)
         value = self.values.field(control.fixed, f"{key}.fixed", default=control.min)
         inside = self.values.indicator(control._regions, f"{key}.where")
         return inside * Pick(acting, control.min, value)

@@ -15,10 +15,11 @@ from femepi._control.layout import Layout, Schedule
 from femepi._control.spec import Control
 from femepi._results.result import Result
 from femepi._results.simulation import Simulation, frame_store
+from femepi._solver.grid import SAME_TIME, Grid
 from femepi._solver.system import System
 from femepi._study.front import check_front
 from femepi._study.problem import Problem
-from femepi._study.stepping import Grid, StepChooser
+from femepi._study.stepping import StepChooser
 
 
 def run_baseline(problem: Problem) -> Result:
@@ -73,6 +74,11 @@ def _following(problem: Problem, schedules: Mapping[str, Schedule]) -> Problem:
 
 def frame_steps(grid: Grid, frames: int) -> list[int]:
     """At most `frames` steps from first to last, on whole days where the steps allow it."""
+    if np.ptp(grid.lengths) and grid.steps >= frames:
+        gap = grid.end / (frames - 1)
+        gap = math.ceil(gap) if gap >= 0.5 else gap
+        wanted = np.append(gap * np.arange(math.ceil(grid.end / gap - 1e-9)), grid.end)
+        return np.unique(grid.nearest(wanted)).tolist()
     stride = math.ceil(grid.steps / (frames - 1))
     per_day = grid.steps / grid.end
     if stride > 1 and 1 < per_day <= 2 * stride and abs(per_day - round(per_day)) < 1e-9:
@@ -85,8 +91,8 @@ def record(
 ) -> Simulation:
     """Run one case, keeping its totals at every step and its fields at the frames."""
     study, space = problem.study, problem.space
-    engine, layout = problem.engine(system, grid.end, grid.steps)
-    plan, times = layout.sample(schedules), engine.times
+    engine, layout = problem.engine(system, grid)
+    plan, times = layout.sample(schedules), grid.times
     rows = {
         step: row
         for row, step in enumerate(frame_steps(grid, study.output._frames_on(space.nodes)))
@@ -99,8 +105,8 @@ def record(
         store[: state.shape[1], rows[step]] = state[space.rank].T
         controls = {name: layout.at_sites(plan, name, step) for name in problem.controls}
         if problem.fixed:
-            # As in the kernels, a frame shows the step that follows it, or the last one.
-            time = times[step] + (1e-9 if step < grid.steps else -1e-9) * times[1]
+            # A frame shows the step that follows it, or the last one.
+            time = times[step] + (2 if step < grid.steps else -2) * SAME_TIME * grid.end
             states = dict(zip(problem.compartments, state[space.sites.node].T, strict=True))
             known = {"t": time, **controls, **states}
             controls |= {name: problem.fixed_value(name, system, known) for name in problem.fixed}
@@ -144,7 +150,7 @@ def _own_schedules(
     """The plan on this mesh, in the periods in which it was given if the steps land on them."""
     found = layout.schedules(plan) if given else {}
     for name, schedule in given.items():
-        own, step = found[name], layout.times[1]
+        own, step = found[name], layout.grid.lengths.min()
         times = np.union1d(schedule.times[schedule.times < own.times[-1] - step / 2], own.times[-1])
         rows = np.searchsorted(own.times, times - 1e-6 * step).clip(0, len(own.values))
         aligned = rows[0] == 0 and np.allclose(own.times[rows], times, rtol=0, atol=1e-6 * step)
@@ -158,9 +164,9 @@ def adjoint_fields(problem: Problem, case: Simulation, *, controlled: bool) -> d
 
     At a constrained optimum it is the Lagrangian's, which charges each constraint at its price.
     """
-    space, steps = problem.space, len(case.times) - 1
+    space = problem.space
     problem = _following(problem, case.plan)
-    objective = problem.reduced(case.end, steps, controlled=controlled)
+    objective = problem.reduced(Grid.through(case.times), controlled=controlled)
     rows = {step: row for row, step in enumerate(np.searchsorted(case.times, case.frame_times))}
     store = frame_store(len(problem.compartments), len(rows), space.nodes)
 

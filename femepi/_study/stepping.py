@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache
 
@@ -12,6 +12,7 @@ from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._control.layout import Schedule
+from femepi._solver.grid import Grid
 from femepi._solver.schemes import SCHEMES
 from femepi._solver.system import StepError, System
 from femepi._study.problem import Problem
@@ -22,15 +23,6 @@ _MOST_GROWTH = 256  # a solution that still fails at this many times the steps h
 _MOST_PARTS = 20_000
 _FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
 _MARGIN = 0.8  # the error is an estimate
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Equal steps to `end`. `error` estimates their relative error, if they were chosen here."""
-
-    end: float
-    steps: int
-    error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -72,7 +64,7 @@ class StepChooser:
         """
         problem, step = self.problem, self.problem.study.step
         if step is not None:
-            return Grid(self.end, self._allowed(math.ceil(self.end / step - 1e-9)))
+            return Grid.equal(self.end, self._allowed(math.ceil(self.end / step - 1e-9)))
         cases: list[tuple[System, dict[str, Schedule]]] = [(problem.baseline, {})]
         if problem.fixed or schedules:
             cases.append((problem.controlled, dict(schedules or {})))
@@ -82,7 +74,7 @@ class StepChooser:
             @cache
             def probes(count: int) -> list[Probe]:
                 advance(1, f"{self.end / count:.3g}")
-                return [self.probe(*case, count) for case in cases]
+                return [self.probe(*case, Grid.equal(self.end, count)) for case in cases]
 
             while True:
                 try:
@@ -93,34 +85,38 @@ class StepChooser:
                     steps *= 2
                     continue
                 if error <= self.tolerance:
-                    return Grid(self.end, steps, error)
+                    return Grid((0.0, self.end), (steps,), error)
                 if steps >= _MOST_GROWTH**2 * first:
                     raise self._unsettled(error)
-                steps = self.more(steps, error)
+                steps = self.more(Grid.equal(self.end, steps), error).steps
 
-    def error_of(self, schedules: Mapping[str, Schedule], steps: int) -> float:
+    def error_of(self, schedules: Mapping[str, Schedule], grid: Grid) -> float:
         """The time error with this plan, from a run that halves each step."""
         system = self.problem.controlled
-        runs = [self.probe(system, schedules, count) for count in (steps, 2 * steps)]
+        runs = [self.probe(system, schedules, own) for own in (grid, grid.finer())]
         return difference(*runs) / (1 - 2.0**-self.order)
 
-    def more(self, steps: int, error: float) -> int:
-        """How many steps should bring this error within the tolerance."""
+    def halved(self, grid: Grid) -> Grid:
+        self._allowed(2 * grid.steps)
+        return grid.finer()
+
+    def more(self, grid: Grid, error: float) -> Grid:
+        """The grid that should bring this error within the tolerance."""
         # Far from the tolerance the reactions dominate, which are third order in `imex2`.
         order = 2.7 if self.order == 2 and error > 3 * self.tolerance else self.order
-        wanted = steps * min(16, 1.1 * (error / self.tolerance) ** (1 / order))
+        wanted = grid.steps * min(16, 1.1 * (error / self.tolerance) ** (1 / order))
         if wanted > MAX_STEPS:
             raise self._unsettled(error)
-        return self.rounded(wanted)
+        return replace(grid, counts=(self.rounded(wanted),))
 
     def rounded(self, steps: float) -> int:
         """The next even count whose steps land on whole days and on the controls' dates."""
         multiple = math.lcm(2, self._multiple)
         return self._allowed(multiple * math.ceil(min(steps, 1e18) / multiple))
 
-    def probe(self, system: System, schedules: Mapping[str, Schedule], steps: int) -> Probe:
-        engine, layout = self.problem.engine(system, self.end, steps)
-        series, cost = engine.run(layout.sample(schedules)), self.problem.cost(self.end)
+    def probe(self, system: System, schedules: Mapping[str, Schedule], grid: Grid) -> Probe:
+        engine, layout = self.problem.engine(system, grid)
+        series, cost = engine.run(layout.sample(schedules)), self.problem.cost(grid.end)
         final = engine.final * system.space.mass[:, None]
         parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
         size = sum(float(np.abs(part).sum()) for part in parts)

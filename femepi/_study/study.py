@@ -183,7 +183,7 @@ class Study:
     def reduced_objective(self) -> ReducedObjective:
         """J and its exact gradient as functions of one vector, for checks or another optimiser."""
         grid = StepChooser(self._problem, self._longest).choose(at_bounds=True)
-        return self._problem.reduced(grid.end, grid.steps)
+        return self._problem.reduced(grid)
 
     def equations(self) -> "Equations":
         """The state system, adjoint system and control characterisation, as text and LaTeX."""

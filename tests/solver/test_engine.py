@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 import femepi as fe
 from femepi._solver import factor, threads
 from femepi._solver.adjoint import Tape
+from femepi._solver.grid import Grid
 from femepi._solver.movement import Coupling
 from femepi._solver.system import Direction
 from femepi._study.problem import Problem
@@ -43,7 +44,7 @@ def travelling(system):
 
 
 def prepared(problem, system, steps=10, end=2):
-    engine, layout = problem.engine(system, end, steps)
+    engine, layout = problem.engine(system, Grid.equal(end, steps))
     plan = layout.upper * np.random.default_rng(0).random(layout.size)
     return engine, layout, plan, problem.cost(end)
 
@@ -156,7 +157,7 @@ def test_tangents_agree_with_differences(size):
         "b": Direction(constants=np.array([1.0, 0.0])),
         "d": Direction(np.array([0.0, 1.0]), movements=problem.mobility.slopes("d", {})),
         "scale": Direction(initial=problem.controlled.initial),
-        "end": Direction(stretch=1 / 2),
+        "end": Direction(end=1),
     }
     series, changes = engine.tangents(plan, list(directions.values()))
     for name, change in zip(directions, changes, strict=True):

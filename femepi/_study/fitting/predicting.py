@@ -16,6 +16,7 @@ from femepi._control.layout import zones_in
 from femepi._control.spec import Objective
 from femepi._inference.observations import Data, Sampler
 from femepi._solver.engine import Engine
+from femepi._solver.grid import Grid
 from femepi._solver.system import Direction, StepError, System
 from femepi._study.fitting.unknowns import Unknown, parameterised
 from femepi._study.problem import Problem
@@ -158,7 +159,7 @@ class Predictor:
         if self._diffusive or steps not in self._engines:
             if self._diffusive or len(self._engines) > 2:
                 self._engines.clear()
-            engine, layout = self.problem.engine(system, self.end, steps)
+            engine, layout = self.problem.engine(system, Grid.equal(self.end, steps))
             self._engines[steps] = engine, layout.sample({})
         self._engines[steps][0].load(system)
         return self._engines[steps]
