@@ -5,8 +5,6 @@ from collections.abc import Collection, Sequence
 from femepi._model.flows import Flow
 from femepi._model.infection import reachable
 
-Move = tuple[str, str]
-
 
 def origins(flows: Sequence[Flow], infected: Collection[str]) -> dict[str, list[str]]:
     """For each compartment that only infection fills, the nearest susceptible ones upstream.

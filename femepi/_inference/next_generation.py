@@ -42,7 +42,7 @@ class NextGeneration(Linearised):
         if not self._seeded:
             return 0.0
         if self._uniform:
-            return float(self._radii(np.array([self.people.argmax()]))[0])
+            return float(self.radii(np.array([self.people.argmax()]))[0])
         return self._principal[0]
 
     def field(self) -> Floats:
@@ -69,7 +69,10 @@ class NextGeneration(Linearised):
             np.any(move.leak) or (move.flux @ home)[~home].any() for move in self._moving.values()
         )
 
-    def _radii(self, nodes: np.ndarray) -> Floats:
+    def radii(self, nodes: np.ndarray) -> Floats:
+        """R0 at each of these nodes, as if nobody moved."""
+        if not self._seeded:
+            return np.zeros(len(nodes))
         radii = []
         for batch in np.array_split(nodes, -(-len(nodes) * self.width**2 // 2_000_000)):
             small = self.local(batch)[:, self._seeded][:, :, self._seeded]
@@ -81,7 +84,7 @@ class NextGeneration(Linearised):
         nodes, seeded = self.space.nodes, self._seeded
         if not self._moving and self.travel is None:
             radii, home = np.zeros(nodes), np.flatnonzero(self.people > 0)
-            radii[home] = self._radii(home)
+            radii[home] = self.radii(home)
             return float(radii.max()), self.people * (radii >= (1 - 1e-12) * radii.max())
         stay = self._stay(np.ones((self.width, nodes)))[self.active]
         if not (stay.min() > 0 and stay.max() * self._fastest < 1e13):

@@ -1,7 +1,8 @@
 """A compartmental model: who flows where, at what rate, and how people move."""
 
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache, cached_property
 from importlib import resources
@@ -13,12 +14,13 @@ from femepi._base import checks
 from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
 from femepi._model.flows import Flow, check_name, parse_flow
-from femepi._model.infection import infer_infected
+from femepi._model.infection import Transmission
 from femepi._model.parse import names_in, parse
 
 MAX_COMPARTMENTS = 200
 MAX_FLOWS = 2000
 MAX_PARAMETERS = 5000
+_DATA_KEYS = {"table", "raster", "attribute", "people"}  # of values that hold no expression
 _BUILT_IN = resources.files("femepi") / "data" / "models"
 
 
@@ -46,7 +48,9 @@ class Model:
         movement: `"plain"` diffusion, or `"population"`, which leaves the resident map at rest.
             The default is `"population"` when the initial data use the domain's census.
         infected: The infected compartments, for R0 and the headline figures. By default, the
-            infectious ones and those that lead to them.
+            infectious ones and those that lead to them, in vectors and reservoirs too.
+        people: The compartments that are people, by default all. They make up the default `N`,
+            and the headline figures count only them.
         controls: Names in the flows that are zero unless a study declares them as controls.
     """
 
@@ -57,10 +61,11 @@ class Model:
     diffusion: Mapping[str, Any] = field(default_factory=dict)
     movement: str | None = None
     infected: Sequence[str] = ()
+    people: Sequence[str] = ()
     controls: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for key in ("flows", "compartments", "infected", "controls"):
+        for key in ("flows", "compartments", "infected", "people", "controls"):
             object.__setattr__(self, key, checks.texts(getattr(self, key), f"model.{key}"))
         if len(self.flows) > MAX_FLOWS:
             raise InputError(f"a model may have {MAX_FLOWS} flows, not {len(self.flows)}.")
@@ -104,16 +109,53 @@ class Model:
         return tuple(map(parse_flow, self.flows))
 
     @cached_property
+    def _people(self) -> tuple[str, ...]:
+        return tuple(name for name in self.compartments if name in self.people or not self.people)
+
+    @property
+    def _default_n(self) -> bool:
+        return "N" not in self.compartments and "N" not in self.parameters
+
+    @cached_property
+    def _transmission(self) -> Transmission:
+        definitions = {}
+        for name, value in self.parameters.items():
+            if isinstance(value, str):
+                definitions[name] = parse(value, f"parameters.{name}")
+            elif isinstance(value, Mapping) and _DATA_KEYS.isdisjoint(value):
+                # A table by region holds whatever its entries do. Its errors are raised elsewhere.
+                with suppress(InputError):
+                    definitions[name] = sympy.Add(*(parse(v, name) for v in value.values()))
+        return Transmission(self._flows, self.compartments, definitions)
+
+    @cached_property
+    def _carriers(self) -> tuple[str, ...]:
+        """Every compartment that holds infection, in people or not. R0 is taken over these."""
+        found = self._transmission
+        return found.completed(self.infected) if self.infected else found.infected
+
+    @cached_property
     def _infected(self) -> tuple[str, ...]:
-        """As declared, or else as the flows imply."""
-        texts = {name: v for name, v in self.parameters.items() if isinstance(v, str)}
-        definitions = {name: parse(text, f"parameters.{name}") for name, text in texts.items()}
-        return tuple(self.infected) or infer_infected(self._flows, self.compartments, definitions)
+        """The infected people, whom the headline figures count."""
+        if self.infected or self.people:
+            listed = dict.fromkeys(self.infected or self._carriers)
+            return tuple(name for name in listed if name in self._people)
+        return tuple(name for name in self._carriers if name not in self._transmission.reservoirs)
+
+    def _entering(self, infected: Collection[str]) -> list[Flow]:
+        """The flows into these compartments from the others."""
+        outside = set(self.compartments) - set(infected)
+        return [f for f in self._flows if f.target in infected and f.source in outside]
 
     def _infections(self) -> list[Flow]:
-        """The flows that take people from a compartment that is not infected to one that is."""
-        outside = set(self.compartments) - set(self._infected)
-        return [f for f in self._flows if f.target in self._infected and f.source in outside]
+        """The flows that infect people."""
+        entering = self._entering(self.infected or self._carriers)
+        return [flow for flow in entering if flow.target in self._infected]
+
+    def _dosing(self) -> list[Flow]:
+        """The flows in which a control gives doses: those that move people, and infect nobody."""
+        infections, people = set(self._infections()), set(self._people)
+        return [f for f in self._flows if f not in infections and {f.source, f.target} & people]
 
     def _names_in_flows(self) -> set[str]:
         return set().union(*(names_in(flow.rate) for flow in self._flows))
@@ -121,8 +163,8 @@ class Model:
     def _definitions(self) -> dict[str, sympy.Expr]:
         """Each flow under a name of its own, and N unless the model defines it."""
         found = {f"flow {k}": flow.rate for k, flow in enumerate(self._flows)}
-        if "N" not in self.compartments and "N" not in self.parameters:
-            found["N"] = sympy.Add(*map(sympy.Symbol, self.compartments))
+        if self._default_n:
+            found["N"] = sympy.Add(*map(sympy.Symbol, self._people))
         return found
 
     def _rates(self) -> list[sympy.Expr]:
@@ -150,6 +192,8 @@ class Model:
             if check_name(name, "compartment") in names[:k]:
                 raise InputError(f"model.compartments lists {name!r} twice. Remove one.")
         uses = [(f"flow {shown(f.text)}", end) for f in self._flows for end in (f.source, f.target)]
-        for place, used in [*uses, *(("model.infected", name) for name in self.infected)]:
+        for key in ("infected", "people"):
+            uses += [(f"model.{key}", name) for name in getattr(self, key)]
+        for place, used in uses:
             if used is not None and used not in names:
                 raise InputError(f"{place}: unknown compartment {used!r}. {suggest(used, names)}")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from femepi._geometry.domain import Domain
+    from femepi._study.reproduction import Verdict
     from femepi._study.study import Study
 
 
@@ -199,6 +201,12 @@ class Result:
     def _cases(self) -> dict[str, Simulation]:
         cases = {"baseline": self.baseline, "controlled": self.controlled}
         return {name: case for name, case in cases.items() if case is not None}
+
+    @cached_property
+    def _r0(self) -> "Verdict":
+        from femepi._study.reproduction import verdict
+
+        return verdict(self.study._problem)
 
     def _key(self, case: str | None) -> str:
         return list(self._cases)[-1] if case is None else checks.choice(case, "case", self._cases)

@@ -12,7 +12,7 @@ _COARSEST = 1.5  # edge length over front width; errors in early totals pass 5% 
 
 def check_front(problem: Problem) -> None:
     """Compare the mesh with the front's width, √(diffusion / growth rate), where people live."""
-    space, infected = problem.space, problem.model._infected
+    space, infected = problem.space, problem.model._carriers
     if space.domain is None or not infected or not problem.baseline.movements:
         return
     columns = [problem.compartments.index(name) for name in infected]

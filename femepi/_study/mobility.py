@@ -44,20 +44,21 @@ class Mobility:
         census = domain.population if domain and ("population" in uses or counted) else None
         if problem.model.movement == "plain" or (census is None and not problem.model.movement):
             return None
-        return problem.initial_state().sum(axis=1) if census is None else census[self.space.order]
+        return self._people() if census is None else census[self.space.order]
 
     @cached_property
     def journeys(self) -> Travel | None:
         problem, residents = self.problem, self.residents
         if problem.study.travel is None:
             return None
-        mobile = {k for movement in self._usual for k in movement.compartments}
+        names, people = problem.compartments, problem.model._people
+        moving = {names[k] for movement in self._usual for k in movement.compartments}
         return travel_of(
             problem.study.travel,
             self.space,
-            problem.initial_state().sum(axis=1) if residents is None else residents,
+            self._people() if residents is None else residents,
             compartments=problem.compartments,
-            mobile=[problem.compartments[k] for k in sorted(mobile)],
+            mobile=[name for name in people if name in moving] or list(people),
             folder=problem.study.folder,
         )
 
@@ -87,6 +88,11 @@ class Mobility:
     @cached_property
     def _usual(self) -> tuple[Movement, ...]:
         return self._build(None)
+
+    def _people(self) -> Floats:
+        problem = self.problem
+        counted = np.isin(problem.compartments, problem.model._people)
+        return problem.initial_state()[:, counted].sum(axis=1)
 
     def _alike(self, a: Any, b: Any) -> bool:
         if not (isinstance(a, sympy.Expr) and isinstance(b, sympy.Expr)):

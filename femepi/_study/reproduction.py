@@ -13,8 +13,10 @@ from femepi._base.names import shown
 from femepi._control.layout import zones_in
 from femepi._inference.disease_free import origins
 from femepi._inference.next_generation import NextGeneration
+from femepi._inference.threshold import check_threshold
 from femepi._model.flows import Flow
 from femepi._model.infection import reachable
+from femepi._model.scope import Scope
 from femepi._study.problem import Problem
 
 if TYPE_CHECKING:
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
 
 _Entries = dict[tuple[int, int], Floats]
 _TRACES = (0.0, 1e-60, 1e-30)
+# NumPy and SciPy raise the last three for a matrix that they cannot handle.
+_FAILURES = (FemepiError, MemoryError, ArithmeticError, RuntimeError, np.linalg.LinAlgError)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,12 +37,14 @@ class ReproductionNumber:
         infected: The compartments of the rows and columns of `matrix`.
         matrix: Well mixed, the new cases in each row's compartment that one case in each column's
             causes. None on a mesh.
+        caveat: Why it holds only for time 0, if that is so.
     """
 
     value: float
     infected: tuple[str, ...]
     matrix: Floats | None
     _operator: NextGeneration
+    caveat: str | None = None
 
     @cached_property
     def field(self) -> Floats | None:
@@ -75,36 +81,65 @@ class ReproductionNumber:
 
 
 def reproduction_number(problem: Problem) -> ReproductionNumber:
-    operator, infected = _operator(problem), problem.model._infected
+    state, known = _setting(problem, None)
+    operator, infected = _operator(problem, state, known, None), problem.model._carriers
     matrix = None
     if problem.space.domain is None:
         rows = [problem.compartments.index(name) for name in infected]
         whole = operator.local([0])[0] if operator.active else np.zeros((operator.width,) * 2)
         matrix = whole[np.ix_(rows, rows)]
-    return ReproductionNumber(operator.value(), infected, matrix, operator)
+    caveat = _caveat(problem, known)
+    return ReproductionNumber(operator.value(), infected, matrix, operator, caveat)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """R0 as a result states it, without the operator's memory. `note` says why there is none."""
+
+    value: float | None
+    infected: tuple[str, ...]
+    note: str | None
+
+
+def verdict(problem: Problem) -> Verdict:
+    try:
+        found = reproduction_number(problem)
+    except _FAILURES as error:
+        known = isinstance(error, FemepiError)
+        reason = str(error) if known else f"R0 could not be computed ({type(error).__name__})."
+        return Verdict(None, problem.model._carriers, reason[0].upper() + reason[1:])
+    return Verdict(found.value, found.infected, found.caveat)
 
 
 def defined_r0(problem: Problem, changes: Mapping[str, float] | None = None) -> float | None:
     """R0, with other values for free parameters if given; None where there is none to be had."""
     try:
-        return _operator(problem, changes).value()
-    except (FemepiError, MemoryError):
+        return _operator(problem, *_setting(problem, changes), changes).value()
+    except _FAILURES:
         return None
 
 
-def _operator(problem: Problem, changes: Mapping[str, float] | None = None) -> NextGeneration:
-    model, names, space = problem.model, problem.compartments, problem.space
-    if not model._infected:
+def _setting(
+    problem: Problem, changes: Mapping[str, float] | None
+) -> tuple[Floats, dict[str, Any]]:
+    """The disease-free state at the nodes, and with it time and the controls at the sites."""
+    names, space = problem.compartments, problem.space
+    if not problem.model._carriers:
         raise InputError("R0 needs the infected compartments. List them in model.infected.")
     known: dict[str, Any] = {"t": 0.0, **(changes or {})}
     for name, control in problem.timed.items():
         inside = zones_in(space, control._regions)
         known[name] = control.min * (1.0 if inside.all() else inside[space.sites.zone])
     state = _disease_free(problem, problem.initial_state(changes), known)
-    people = state.sum(axis=1)
-    if not people.any():
+    if not state.any():
         raise InputError("R0 is not defined where nobody lives. Give the initial values.")
-    known |= dict(zip(names, state[space.sites.node].T, strict=True))
+    return state, known | dict(zip(names, state[space.sites.node].T, strict=True))
+
+
+def _operator(
+    problem: Problem, state: Floats, known: dict[str, Any], changes: Mapping[str, float] | None
+) -> NextGeneration:
+    names, space, people = problem.compartments, problem.space, state.sum(axis=1)
     births, transitions = _linearised(problem, known)
 
     feeds = [(names[j], names[i]) for i, j in transitions if i != j]
@@ -117,7 +152,7 @@ def _operator(problem: Problem, changes: Mapping[str, float] | None = None) -> N
         # A rate per resident vanishes on empty land, where it concerns nobody.
         transitions[k, k] = np.where((people == 0) & (exits <= 0), exits.max(), exits)
     mobility = problem.mobility
-    return NextGeneration(
+    operator = NextGeneration(
         space,
         len(names),
         active,
@@ -127,17 +162,65 @@ def _operator(problem: Problem, changes: Mapping[str, float] | None = None) -> N
         mobility.movements(changes),
         mobility.travel,
     )
+    check_threshold(operator, _whole_system(problem, known), names)
+    return operator
+
+
+def _whole_system(problem: Problem, known: dict[str, Any]) -> _Entries:
+    """The Jacobian of the infected and of all that feeds them, whatever they were taken to be.
+
+    The susceptible are left out, as their growth is that of the population.
+    """
+    model, names, scope = problem.model, problem.compartments, problem.scope
+    rates = dict(zip(names, model._rates(), strict=True))
+    sources = {flow.source for flow in model._entering(model._carriers) if flow.source}
+    susceptible = {name for name in sources if np.any(known[name])}
+    entries: _Entries = {}
+    rows = list(model._carriers)
+    for row in rows:
+        before = scope.evaluate(rates[row], known)
+        for name in sorted(scope.reach([rates[row]]) & set(names) - susceptible):
+            # Most rates reach every compartment through N, and a slope costs more than a value.
+            raised = known | {name: 2 * known[name] + 1e-3}
+            if name not in rows and np.array_equal(scope.evaluate(rates[row], raised), before):
+                continue
+            if np.any(slope := scope.slope(rates[row], name, known)):
+                entries[names.index(row), names.index(name)] = problem.space.sites.to_nodes(slope)
+                rows += [name] * (name not in rows)
+    return entries
+
+
+def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
+    """Why R0 would be another at a later time, with no infection and no control."""
+    model, scope = problem.model, problem.scope
+    scope = Scope({n: v for n, v in scope.definitions.items() if n not in problem.timed}, {})
+    infected = set(model._carriers)
+    flows = [flow for flow in model._flows if {flow.source, flow.target} & infected]
+    used = scope.reach(flow.rate for flow in flows if scope.reach([flow.rate]) & infected)
+    hosts = used & set(problem.compartments) - infected
+    flows = [f for f in model._flows if {f.source, f.target} & hosts and f not in flows]
+    if "t" in used | scope.reach(flow.rate for flow in flows):
+        return "It holds only for time 0, as rates change with time."
+    moved = {flow: problem.scope.evaluate(flow.rate, known) for flow in flows}
+    for name in hosts:
+        into, out = (
+            sum(rate for flow, rate in moved.items() if getattr(flow, end) == name)
+            for end in ("target", "source")
+        )
+        if np.any(np.abs(into - out) > 1e-3 * np.abs(into + out)):
+            return "It holds only for time 0, as the uninfected population is not at rest."
+    return None
 
 
 def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> Floats:
     """The initial state, with the infected and those past infection back where they came from."""
-    names = problem.compartments
+    names, infected = problem.compartments, problem.model._carriers
     # A flow that only a control drives, such as vaccination, is no route while that is zero.
     anyone = known | {name: 1 + k / 7 for k, name in enumerate(names)}
     flows = [f for f in problem.model._flows if np.any(problem.scope.evaluate(f.rate, anyone))]
-    flows += [flow for flow in problem.model._infections() if flow not in flows]
+    flows += [flow for flow in problem.model._entering(infected) if flow not in flows]
     state = initial.copy()
-    for name, sources in origins(flows, problem.model._infected).items():
+    for name, sources in origins(flows, infected).items():
         state[:, names.index(name)] = 0
         if columns := [names.index(source) for source in sources]:
             shares = initial[:, columns] + 1e-200
@@ -149,7 +232,7 @@ def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> F
 def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[_Entries, _Entries]:
     """F and V: the slopes of new infections, and of all other losses, in the infected."""
     model, names, scope = problem.model, problem.compartments, problem.scope
-    infected, new = model._infected, _new_infections(problem)
+    infected, new = model._carriers, _new_infections(problem)
     if not new:
         raise InputError(
             f"R0 is not defined, as no flow brings new cases into {', '.join(infected)}. "
@@ -178,12 +261,12 @@ def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[_Entries, _Ent
 def _new_infections(problem: Problem) -> list[Flow]:
     """Infections of the healthy, and infected births. Shedding a pathogen is a transition."""
     model = problem.model
-    found = model._infections()
+    found = model._entering(model._carriers)
     entered = {flow.target for flow in found}
     return found + [
         flow
         for flow in model._flows
-        if flow.source is None and flow.target in model._infected
+        if flow.source is None and flow.target in model._carriers
         if flow.target in entered or not found
     ]
 

@@ -22,6 +22,7 @@ from femepi._results.result import Result
 from femepi._results.simulation import Output
 from femepi._solver.schemes import SCHEMES
 from femepi._study import alternatives, plans
+from femepi._study.cautions import check_roles
 from femepi._study.optimising import optimise
 from femepi._study.problem import Problem
 from femepi._study.running import run_baseline
@@ -195,6 +196,7 @@ class Study:
         """The basic reproduction number with every control at its minimum, and its map."""
         from femepi._study.reproduction import reproduction_number
 
+        check_roles(self._problem)
         return reproduction_number(self._problem)
 
     def fit(

@@ -20,7 +20,7 @@ from femepi._study.study import Study
 _TIME = {key: key for key in ("end", "step", "tolerance", "scheme", "start")} | {
     "unit": "time_unit"
 }
-_MODEL = ("compartments", "flows", "infected", "movement", "controls")
+_MODEL = ("compartments", "flows", "infected", "people", "movement", "controls")
 # The key in the file, and the argument of Study that takes its value as it is.
 _DIRECT = {
     **{key: key for key in ("title", "initial", "controls", "objective", "constraints")},

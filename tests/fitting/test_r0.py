@@ -6,6 +6,7 @@ import femepi as fe
 from femepi._inference import next_generation
 from femepi._study.reproduction import defined_r0
 
+pytestmark = pytest.mark.filterwarnings("ignore:no flow joins")
 SIS = ["S -> I: beta*S*I/N", "I -> S: gamma*I"]
 
 
