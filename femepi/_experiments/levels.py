@@ -8,7 +8,8 @@ import numpy as np
 from femepi._base.errors import InputError
 from femepi._experiments import refining
 from femepi._results.simulation import Simulation
-from femepi._study.stepping import MAX_STEPS
+from femepi._solver.grid import Grid
+from femepi._study.segments import MAX_STEPS, Pace
 from femepi._study.study import Study
 
 
@@ -16,9 +17,14 @@ from femepi._study.study import Study
 class Run:
     size: float | None
     nodes: int
-    step: float
+    grid: Grid
     figures: dict[str, float]
     slack: float  # about how far the optimiser stopped from the best plan, as a share
+
+    @property
+    def step(self) -> float:
+        """The longest."""
+        return float(Pace.of(self.grid))
 
 
 def runs_of(
@@ -33,20 +39,20 @@ def runs_of(
         return Run(
             size=domain.size if domain else None,
             nodes=len(domain.points) if domain else 1,
-            step=case.end / (len(case.times) - 1),
+            grid=Grid.through(case.times),
             figures=figures | ({"end time": case.end} if optimum and study._free_end else {}),
             slack=min(case.optimisation.residual, reach) if case.optimisation else 0.0,
         )
 
     first = run(study)
-    if study._longest / first.step * 2 ** (levels - 1) > MAX_STEPS:
+    if max(study._longest / first.step, first.grid.steps) * 2 ** (levels - 1) > MAX_STEPS:
         raise InputError(
             f"halving a step of {first.step:.3g} for {levels} levels would pass the limit of "
             f"{MAX_STEPS:,} steps. Use fewer levels, or raise time.step."
         )
     yield first
     for level in range(1, levels):
-        yield run(study := study.replace(step=first.step / 2**level))
+        yield run(study := study.replace(step=Pace.of(first.grid.finer(2**level))))
     if study.domain is None:
         return
     for _ in range(1, levels):
@@ -69,6 +75,8 @@ def _peak(case: Simulation) -> float:
     infected = case._by_zone("infected").sum(axis=1)
     top = int(infected.argmax())
     if not 2 <= top < len(infected) - 2:
+        return float(infected[top])
+    if np.ptp(steps := np.diff(case.times[top - 2 : top + 3])) > 1e-6 * steps[0]:
         return float(infected[top])
     curve = np.polyfit(np.arange(-2, 3), infected[top - 2 : top + 3], 4)
     return float(np.polyval(curve, np.linspace(-1, 1, 2001)).max())

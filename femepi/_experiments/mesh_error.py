@@ -8,7 +8,9 @@ from femepi._base.arrays import Floats
 from femepi._experiments import refining
 from femepi._results.result import Result
 from femepi._results.simulation import Output
+from femepi._solver.grid import Grid
 from femepi._solver.system import StepError
+from femepi._study.segments import Pace
 from femepi._study.study import Study
 
 _SAFETY = 1.5  # enough for first order, which a jump in an immobile compartment gives
@@ -74,7 +76,7 @@ def _change_on(other: Study, result: Result) -> float:
     case = result._case
 
     def objective(study: Study, parts: int) -> float:
-        step = case.end / (len(case.times) - 1) / parts
+        step = Pace.of(Grid.through(case.times).finer(parts))
         study = study.replace(end=case.end, step=step, output=Output(frames=2))
         return solved(study, case is not result.baseline, result).objective
 

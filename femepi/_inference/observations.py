@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Bools, Floats, Ints
+from femepi._solver.grid import Grid
 from femepi._solver.system import Series
 
 _STENCIL = 6  # steps in each interpolating polynomial, whose order is twice the scheme's best
@@ -59,18 +60,22 @@ class Data:
 
 
 class Sampler:
-    """Predicts `data` from equal steps. Each series is an integrand, summed over some zones."""
+    """Predicts `data` from a run. Each series is an integrand, summed over some zones.
+
+    Values are interpolated between equal steps. Unequal ones must land on the data's times.
+    """
 
     def __init__(
-        self, data: Data, places: Sequence[tuple[int, Bools]], end: float, steps: int, width: int
+        self, data: Data, places: Sequence[tuple[int, Bools]], grid: Grid, width: int
     ) -> None:
+        steps = grid.steps
         self.offsets = data.spread([one.offset for one in data.series])
         self._places = np.array(
             [np.outer(zones, np.arange(width) == integrand) for integrand, zones in places], float
         ).reshape(len(places), -1)
         counted = data.spread([one.since is not None for one in data.series]).astype(bool)
         since = np.concatenate([0 * s.times if s.since is None else s.since for s in data.series])
-        columns, weights = interpolation(np.stack([data.times, since]) * (steps / end), steps)
+        columns, weights = interpolation(grid.positions(np.stack([data.times, since])), steps)
         weights[1] *= -1.0 * counted[:, None]
         # The columns are those of `_stacked`: levels and then running totals, by step and series.
         series = data.spread(range(len(places)))[:, None]

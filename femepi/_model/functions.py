@@ -45,6 +45,27 @@ class Pick(sympy.Function):
         return slopes[0] if len(set(slopes)) == 1 else Pick(self.args[0], *slopes)
 
 
+class Whole(sympy.Function):
+    """`floor(a)`."""
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        return sympy.S.Zero
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"floor({printer._print(self.args[0])})"
+
+
+class Remainder(sympy.Function):
+    """`mod(a, b)`, which is a - b*floor(a/b) and so has the sign of b."""
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        a, b = self.args
+        return a.diff(symbol) - b.diff(symbol) * Whole(a / b)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"mod({', '.join(map(printer._print, self.args))})"
+
+
 def larger(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
     return Pick(Below(a, b), a, b)
 

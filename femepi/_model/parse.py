@@ -13,7 +13,7 @@ import sympy
 from femepi._base import checks
 from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
-from femepi._model.functions import AtMost, Below, Pick, larger, smaller
+from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole, larger, smaller
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 30
@@ -24,7 +24,7 @@ KEYWORDS = frozenset({"if", "else", "and", "or", "not"})
 _TOKEN = re.compile(rf"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|({NAME.pattern})")
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "\n": " ", "\r": " "})
 _SMOOTH = ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
-_FUNCTIONS = (*_SMOOTH, "abs", "min", "max")
+_FUNCTIONS = (*_SMOOTH, "abs", "min", "max", "floor", "mod")
 _COMPARISONS: dict[type, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     ast.Lt: Below,
     ast.LtE: AtMost,
@@ -182,11 +182,28 @@ def _call(name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
         )
     if name in ("min", "max", "abs"):
         return _extreme(name, arguments)
+    if name == "mod":
+        return _remainder(arguments)
     if len(arguments) != 1:
         raise InputError(f"{name} takes one argument.")
     if arguments[0].is_Number:
         return _literal(getattr(math, name)(float(arguments[0])))
-    return getattr(sympy, name)(arguments[0])
+    shift, rest = arguments[0].as_coeff_Add()
+    if name == "exp" and shift.is_Float and abs(shift) > 100:
+        # SymPy would take out exp(shift) as a factor, which overflows for a steep logistic.
+        return sympy.exp(sympy.Rational(repr(float(shift))) + rest)
+    return (Whole if name == "floor" else getattr(sympy, name))(arguments[0])
+
+
+def _remainder(arguments: list[sympy.Expr]) -> sympy.Expr:
+    if len(arguments) != 2:
+        raise InputError("mod takes two arguments, as in mod(t, 7).")
+    a, b = arguments
+    if b.is_Number and float(b) == 0:
+        raise ArithmeticError
+    if a.is_Number and b.is_Number:
+        return _literal(float(a) - float(b) * math.floor(float(a) / float(b)))
+    return Remainder(a, b)
 
 
 def _extreme(name: str, arguments: list[sympy.Expr]) -> sympy.Expr:

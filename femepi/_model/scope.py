@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from femepi._base.errors import InputError
-from femepi._model.functions import EMPTY, AtMost, Below, Pick
+from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Whole
 from femepi._model.parse import names_in
 
 Value = Any  # a float or an array of them
@@ -122,4 +122,8 @@ def _evaluate(node: sympy.Expr, known: Mapping[str, Value], guarded: set[str]) -
         return np.select([np.equal(parts[0], k) for k in range(len(parts) - 1)], parts[1:])
     if isinstance(node, Below | AtMost):
         return 1.0 * (np.less if isinstance(node, Below) else np.less_equal)(*parts)
+    if isinstance(node, Whole):
+        return np.floor(parts[0])
+    if isinstance(node, Remainder):
+        return parts[0] - parts[1] * np.floor(np.divide(*parts))
     return getattr(np, node.func.__name__)(*parts)

@@ -12,7 +12,7 @@ from llvmlite import ir
 
 DOUBLE, SINGLE, INT, LONG = ir.DoubleType(), ir.FloatType(), ir.IntType(32), ir.IntType(64)
 NAME = "routine"
-_INTRINSICS = ("exp", "log", "sin", "cos", "pow", "sqrt", "fabs")
+_INTRINSICS = ("exp", "log", "sin", "cos", "pow", "sqrt", "fabs", "floor")
 
 
 def _operator(of_floats: str, of_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
@@ -45,6 +45,7 @@ class Value:
     __add__ = __radd__ = _operator("fadd", "add")
     __mul__ = __rmul__ = _operator("fmul", "mul")
     __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
+    __truediv__ = _operator("fdiv", "sdiv")
     __rtruediv__ = _operator("fdiv", "sdiv", swap=True)
     __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
 

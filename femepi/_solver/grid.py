@@ -61,9 +61,13 @@ class Grid:
         lengths = np.diff(self.edges) / self.counts
         return np.append(np.array(self.edges)[segment] + within * lengths[segment], self.end)
 
+    def positions(self, times: Floats) -> Floats:
+        """Times counted in steps."""
+        return np.interp(times, self.edges, self.firsts)
+
     def nearest(self, times: Floats) -> Ints:
         """The step that starts nearest to each time."""
-        return np.round(np.interp(times, self.edges, self.firsts)).astype(int)
+        return np.round(self.positions(times)).astype(int)
 
     def finer(self, parts: int = 2) -> "Grid":
         """With each step cut into equal parts."""

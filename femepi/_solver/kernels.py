@@ -10,7 +10,7 @@ from operator import add, mul
 
 import sympy
 
-from femepi._model.functions import EMPTY, AtMost, Below, Pick
+from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Whole
 from femepi._model.program import TIME, Program, Statement, varied
 from femepi._solver.compiler import Routine, assembled
 from femepi._solver.emitter import INT, LONG, Array, Cell, Emitter, Value
@@ -200,6 +200,10 @@ class _Writer:
         if isinstance(node, Below | AtMost):
             holds = parts[0] < parts[1] if isinstance(node, Below) else parts[0] <= parts[1]
             return holds.select(1.0, 0.0)
+        if isinstance(node, Whole):
+            return self.code.function("floor", parts[0])
+        if isinstance(node, Remainder):
+            return parts[0] - parts[1] * self.code.function("floor", parts[0] / parts[1])
         return self.code.function(node.func.__name__, parts[0])
 
     def _power(self, node: sympy.Pow) -> Value:

@@ -83,11 +83,10 @@ class _Supply:
         self._integrand = problem.integrands[problem.doses[name]]
         self._of_zones = self._block.columns.of_zones(layout.space.sites)
         self.edges = layout.grid.nearest(orders.times)
-        step = layout.grid.lengths.max()
         if (empty := np.diff(self.edges) == 0).any() and (orders.doses[empty] > 0).any():
             raise InputError(
-                f"{orders.table.label} has a period shorter than the time step of "
-                f"{step:.3g}. Lengthen it, or lower time.step."
+                f"{orders.table.label} has a period too short to tell its start from its stop. "
+                "Lengthen it."
             )
         self._usual = ceiling or 1.0
         known = {**problem.at_start(), name: self._usual}

@@ -3,25 +3,34 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cache
 
 import numpy as np
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError, SolverError
+from femepi._base.errors import SolverError, warn
 from femepi._control.layout import Schedule
 from femepi._solver.grid import Grid
 from femepi._solver.schemes import SCHEMES
 from femepi._solver.system import StepError, System
+from femepi._study.jumps import Jumps, distinct
 from femepi._study.problem import Problem
-from femepi._study.structure import jump_times
+from femepi._study.segments import (
+    CHEAP_PARTS,
+    MAX_STEPS,
+    Pace,
+    Segments,
+    allowed,
+    control_times,
+    fastest_rates,
+    whole_parts,
+)
 
-MAX_STEPS = 2_000_000
 _MOST_GROWTH = 256  # a solution that still fails at this many times the steps has blown up
-_MOST_PARTS = 20_000
+_FOR_HIDDEN_JUMPS = 2e8  # node steps; beyond them, the error is reported and not pursued
 _FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
+_NEAR = 0.02  # an error of this size is no sign of a blow-up
 _MARGIN = 0.8  # the error is an estimate
 
 
@@ -36,24 +45,62 @@ class Probe:
 
 
 class StepChooser:
-    """Finds how many steps a study needs to reach `end`."""
+    """Finds the steps that a study needs to reach `end`.
 
-    def __init__(self, problem: Problem, end: float, marks: Iterable[float] = ()) -> None:
+    Steps land on every jump, on the controls' times and on `marks`. If that takes segments, they
+    also land on `samples`, as nothing can then be interpolated across steps.
+
+    Attributes:
+        smooth: Whether no expression has a jump or a pulse.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        end: float,
+        marks: Iterable[float] = (),
+        samples: Iterable[float] = (),
+    ) -> None:
         self.problem, self.end = problem, end
-        study = problem.study
+        study, step = problem.study, problem.study.step
         self.order = SCHEMES[study.scheme].order
         # One node costs nothing, so a well-mixed study gets far more than the 0.1% of a mesh.
         cheap = study.domain is None and self.order > 1
         self.tolerance = _MARGIN * (study.tolerance or (1e-5 if cheap else 1e-3))
-        self._fewest: float = 200 if cheap else 32
-        controls = problem.timed.values()
-        times = [t for c in controls for t in (c.start, c.stop, c.period) if t and t < end]
-        self._jumps = jump_times(problem, problem.integrands)
-        inside = sorted({time for time in self._jumps if 0 < time < end})
-        self._multiple = _whole_parts(end, [*times, *marks], inside)
-        # No pulse may fall between the stages of a step.
-        shortest = min(np.diff(inside), default=end)
-        self._fewest = max(self._fewest, min(2 * end / shortest, _MOST_PARTS))
+        self._fewest = 200 if cheap else 32
+        # A limit's value just before each step is a copy of it, shifted a little in time.
+        copies = {*problem.limits.before.values()} - {*problem.constraints}
+        jumps = Jumps(
+            problem.scope,
+            [*problem.model._rates(), *(e for e in problem.integrands if e not in copies)],
+            end,
+            states=problem.compartments,
+            unsettled=[*problem.controls, *problem.free],
+            zones=problem.space.sites.zones,
+        )
+        days = whole_parts(end, [1.0], CHEAP_PARTS)
+        self._multiple = days or 1
+        first = step or end / self.rounded(self._fewest)
+        pulses, dated = jumps.pulses(first), control_times(problem, end)
+        inherited = step.grid.edges[:-1] if isinstance(step, Pace) else ()
+        breaks = distinct(np.array([*dated, *marks, *inherited, *jumps.times]), end)
+        sudden = bool(len(jumps.times) or len(pulses.steps))
+        self._hidden, self.smooth = jumps.hidden, not (sudden or jumps.hidden)
+
+        # Controls' times alone are met by equal steps, if few will do.
+        parts = None
+        if not (sudden or inherited):
+            most = MAX_STEPS if step else max(CHEAP_PARTS, 2 * len(breaks) + 2)
+            parts = whole_parts(end, breaks.tolist(), most)
+        if parts and not (step and math.ceil(min(end / step, 1e18) - 1e-7) % parts):
+            self._multiple = math.lcm(2, whole_parts(end, [1.0], CHEAP_PARTS, parts) or parts)
+            self._segments = Segments(end, breaks[:0], pulses)
+            return
+        self._segments = Segments(end, np.array([*breaks, *samples]), pulses)
+        if days and not step:
+            self._segments.land_on_days()
+        if not step:
+            self._segments.weigh(fastest_rates(problem, "min", self._segments.edges), first)
 
     def choose(
         self, schedules: Mapping[str, Schedule] | None = None, *, at_bounds: bool = False
@@ -64,31 +111,38 @@ class StepChooser:
         """
         problem, step = self.problem, self.problem.study.step
         if step is not None:
-            return Grid.equal(self.end, self._allowed(math.ceil(self.end / step - 1e-9)))
+            return self._segments.given(step)
         cases: list[tuple[System, dict[str, Schedule]]] = [(problem.baseline, {})]
         if problem.fixed or schedules:
             cases.append((problem.controlled, dict(schedules or {})))
-        steps = first = self.rounded(max(self._fewest, self._stable_steps(at_bounds)))
+        grid = first = self.grid(self.rounded(max(self._fewest, self._stable_steps(at_bounds))))
         with progress.task("choosing the step", unit="run") as advance:
 
             @cache
-            def probes(count: int) -> list[Probe]:
-                advance(1, f"{self.end / count:.3g}")
-                return [self.probe(*case, Grid.equal(self.end, count)) for case in cases]
+            def probes(own: Grid) -> list[Probe]:
+                advance(1, f"{own.lengths.max():.3g}")
+                return [self.probe(*case, own) for case in cases]
 
             while True:
                 try:
-                    error = self._estimate(probes, steps)
+                    error = self._estimate(probes, grid)
                 except StepError:
-                    if steps >= min(_MOST_GROWTH * first, MAX_STEPS // 2):
+                    if grid.steps >= min(_MOST_GROWTH * first.steps, MAX_STEPS // 2):
                         raise
-                    steps *= 2
+                    grid = grid.finer()
                     continue
                 if error <= self.tolerance:
-                    return Grid((0.0, self.end), (steps,), error)
-                if steps >= _MOST_GROWTH**2 * first:
+                    return replace(grid, error=error)
+                if self._hidden and error < _NEAR and grid.steps >= self._affordable(first):
+                    warn(
+                        f"the error from the time step is about {error:.1g}, above the tolerance, "
+                        "as steps cannot land on a jump whose time depends on a compartment or on "
+                        "place. Smooth it with tanh, or raise time.tolerance."
+                    )
+                    return replace(grid, error=error)
+                if grid.steps >= _MOST_GROWTH**2 * first.steps:
                     raise self._unsettled(error)
-                steps = self.more(Grid.equal(self.end, steps), error).steps
+                grid = self.more(grid, error)
 
     def error_of(self, schedules: Mapping[str, Schedule], grid: Grid) -> float:
         """The time error with this plan, from a run that halves each step."""
@@ -97,22 +151,28 @@ class StepChooser:
         return difference(*runs) / (1 - 2.0**-self.order)
 
     def halved(self, grid: Grid) -> Grid:
-        self._allowed(2 * grid.steps)
+        allowed(2 * grid.steps, self.end)
         return grid.finer()
 
     def more(self, grid: Grid, error: float) -> Grid:
         """The grid that should bring this error within the tolerance."""
         # Far from the tolerance the reactions dominate, which are third order in `imex2`.
         order = 2.7 if self.order == 2 and error > 3 * self.tolerance else self.order
-        wanted = grid.steps * min(16, 1.1 * (error / self.tolerance) ** (1 / order))
-        if wanted > MAX_STEPS:
+        growth = min(16, 1.1 * (error / self.tolerance) ** (1 / order))
+        if self._hidden:
+            growth = min(max(growth, 1.5), max(1.5, MAX_STEPS / 4 / grid.steps))
+        if growth * grid.steps > MAX_STEPS:
             raise self._unsettled(error)
-        return replace(grid, counts=(self.rounded(wanted),))
+        finer = self.grid(self.rounded(growth * self._segments.pace(grid)))
+        return replace(finer, error=grid.error)
 
-    def rounded(self, steps: float) -> int:
-        """The next even count whose steps land on whole days and on the controls' dates."""
-        multiple = math.lcm(2, self._multiple)
-        return self._allowed(multiple * math.ceil(min(steps, 1e18) / multiple))
+    def rounded(self, pace: float) -> int:
+        """The next pace whose steps land on whole days and on the controls' times."""
+        return self._multiple * math.ceil(min(pace, 1e18) / self._multiple)
+
+    def grid(self, pace: int) -> Grid:
+        """The grid whose ordinary steps are at most `end / pace` long."""
+        return self._segments.grid(pace)
 
     def probe(self, system: System, schedules: Mapping[str, Schedule], grid: Grid) -> Probe:
         engine, layout = self.problem.engine(system, grid)
@@ -122,38 +182,37 @@ class StepChooser:
         size = sum(float(np.abs(part).sum()) for part in parts)
         return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
 
-    def _estimate(self, probes: Callable[[int], list[Probe]], steps: int) -> float:
+    def _estimate(self, probes: Callable[[Grid], list[Probe]], grid: Grid) -> float:
         """The error of a run, from one with half the steps and, to confirm it, one with twice."""
-        own, gain = probes(steps), 2**self.order
-        error = max(map(difference, probes(steps // 2), own)) / (gain - 1)
+        own, gain, error = probes(grid), 2**self.order, self.tolerance
+        if not any(count % 2 for count in grid.counts):
+            coarser = Grid(grid.edges, tuple(count // 2 for count in grid.counts))
+            error = max(map(difference, probes(coarser), own)) / (gain - 1)
         if self.tolerance / 4 < error <= self.tolerance:
             # In the coarser run, errors of second and third order may have partly cancelled.
-            error = max(map(difference, own, probes(2 * steps))) * gain / (gain - 1)
-        if error <= self.tolerance and not self._lands(steps):
+            error = max(map(difference, own, probes(grid.finer()))) * gain / (gain - 1)
+        if self._hidden and error < _NEAR:
             # A jump within a step costs an error that comes and goes with its place there.
-            for count in (int(steps * k**0.2) for k in (2, 3, 5)):
-                error = max(error, 2 * max(map(_difference_at_end, probes(count), own)))
+            for k in (2, 3, 5):
+                other = Grid(grid.edges, tuple(math.ceil(n * k**0.2) for n in grid.counts))
+                error = max(error, 2 * max(map(_difference_at_end, probes(other), own)))
         return error
+
+    def _affordable(self, first: Grid) -> float:
+        most = min(_FOR_HIDDEN_JUMPS / self.problem.space.nodes, MAX_STEPS / 4)
+        return min(max(4 * first.steps, most), MAX_STEPS / 2)
 
     def _stable_steps(self, at_bounds: bool) -> float:
         """A large `max` often stands for no bound at all, so it counts only up to a point."""
-        bounded = self.end * _fastest_rate(self.problem, "max")
+        bounded = self.end * self._fastest_rate("max")
         if at_bounds or bounded <= _FOR_BOUNDS:
             return bounded
-        return max(_FOR_BOUNDS, self.end * _fastest_rate(self.problem, "min"))
+        return max(_FOR_BOUNDS, self.end * self._fastest_rate("min"))
 
-    def _lands(self, steps: int) -> bool:
-        places = [time / self.end * steps for time in self._jumps if 0 <= time < self.end]
-        return all(place > 0 and abs(place - round(place)) < 1e-9 for place in places)
-
-    def _allowed(self, steps: int) -> int:
-        if steps > MAX_STEPS:
-            raise InputError(
-                f"reaching time {self.end:g} would take {steps:.3g} steps, and the limit is "
-                f"{MAX_STEPS:,}. Raise time.step or, if it is not set, look for a rate that is far "
-                "too fast: a contact rate without /N must be scaled to the population."
-            )
-        return steps
+    def _fastest_rate(self, bound: str) -> float:
+        segments = self._segments
+        edges = segments.edges if len(segments.weights) > 1 else None
+        return float((fastest_rates(self.problem, bound, edges) / segments.weights).max())
 
     def _unsettled(self, error: float) -> SolverError:
         return SolverError(
@@ -179,23 +238,3 @@ def _difference_at_end(coarse: Probe, fine: Probe) -> float:
     at_end = np.abs(fine.final - coarse.final).sum(axis=0) / last
     size = max(abs(fine.objective), 1e-2 * fine.objective_size, 1e-300)
     return float(max(*at_end, abs(fine.objective - coarse.objective) / size))
-
-
-def _fastest_rate(problem: Problem, bound: str) -> float:
-    """The largest rate per head at the start, with every control at this bound."""
-    known = problem.at_start(bound)
-    rates = zip(problem.model._rates(), problem.compartments, strict=True)
-    slopes = [np.abs(problem.scope.slope(rate, name, known)) for rate, name in rates]
-    fastest = max(float(np.max(np.where(np.isfinite(slope), slope, 0))) for slope in slopes)
-    travel = problem.controlled.coupling
-    return fastest + (float(abs(travel.local).max()) if travel else 0.0)
-
-
-def _whole_parts(end: float, times: Iterable[float], jumps: Iterable[float]) -> int:
-    """The fewest equal parts of `end` that land on these times and, if cheap, on jumps and days."""
-    parts, wanted = 1, [(time, _MOST_PARTS) for time in sorted(set(times))]
-    for time, most in [*wanted, *((time, 4000) for time in jumps), (1.0, 1000)]:
-        share = Fraction(time / end).limit_denominator(most)
-        if abs(share - time / end) < 1e-10 and math.lcm(parts, share.denominator) <= most:
-            parts = math.lcm(parts, share.denominator)
-    return parts

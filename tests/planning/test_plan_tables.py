@@ -125,7 +125,7 @@ def test_a_region_named_like_a_formula_stays_text(tmp_path):
         ({"value": [0.01, np.nan]}, "row 1: a row needs exactly one"),
         ({"stop": [7, 0]}, "row 2: a period needs"),
         ({"stop": [7, 100]}, "row 2: .*after time.end"),
-        ({"stop": [7, 0.01]}, "shorter than the time step"),
+        ({"stop": [7, 1e-14]}, "too short to tell"),
         ({"control": ["u", "w"]}, "row 2: unknown control 'w'"),
         ({"start": ["2021-01-13"] * 2}, "time.start must give the date"),
     ],

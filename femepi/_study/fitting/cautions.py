@@ -10,7 +10,7 @@ from femepi._inference.information import Information
 from femepi._inference.losses import Counts
 from femepi._inference.observations import Data
 from femepi._inference.resampling import autocorrelation
-from femepi._model.functions import AtMost, Below
+from femepi._model.functions import AtMost, Below, Whole
 from femepi._study.fitting.predicting import Predictor
 from femepi._study.fitting.spec import Spec
 from femepi._study.fitting.unknowns import Unknown
@@ -57,7 +57,7 @@ def _unidentified(
     names: np.ndarray, predictor: Predictor, known: Information, jacobian: Floats
 ) -> Iterator[str]:
     scope = predictor.problem.scope
-    tests = [t for value in scope.definitions.values() for t in value.atoms(Below, AtMost)]
+    tests = [t for value in scope.definitions.values() for t in value.atoms(Below, AtMost, Whole)]
     switches = np.isin(predictor.names, [*scope.reach(tests)]) & ~jacobian.any(axis=0)
     if (inert := known.inert & ~switches).any():
         yield (

@@ -18,9 +18,11 @@ from femepi._base.writing import write_csv, write_json
 from femepi._results.headlines import amount
 from femepi._results.result import Result
 from femepi._results.simulation import Output
+from femepi._solver.grid import Grid
 from femepi._study.fitting.batches import Pool
 from femepi._study.fitting.result import Fit, interval
 from femepi._study.fitting.unknowns import Address, holds, with_values
+from femepi._study.segments import Pace
 
 if TYPE_CHECKING:
     from femepi._study.study import Study
@@ -96,7 +98,7 @@ def evaluate(fit: Fit, result: Result, samples: int, pool: Pool) -> Evaluation:
         study.replace(fitting=None, output=Output(frames=2), end=case.end),
         dict(result.plan),
         places,
-        case.end / (len(case.times) - 1),
+        Pace.of(Grid.through(case.times)),
     )
     began = time.perf_counter()
     with progress.show_progress(False):

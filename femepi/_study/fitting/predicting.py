@@ -20,8 +20,9 @@ from femepi._solver.grid import Grid
 from femepi._solver.system import Direction, StepError, System
 from femepi._study.fitting.unknowns import Unknown, parameterised
 from femepi._study.problem import Problem
-from femepi._study.stepping import MAX_STEPS, StepChooser
-from femepi._study.structure import is_affine, jump_times
+from femepi._study.segments import MAX_STEPS
+from femepi._study.stepping import StepChooser
+from femepi._study.structure import is_affine
 
 if TYPE_CHECKING:
     from femepi._study.study import Study
@@ -48,12 +49,14 @@ class Predictor:
         self.data, self._observed, last = data, observed, float(data.times.max())
         bare = study.replace(objective=Objective(), constraints=(), fitting=None, end=last)
         self._study, self.names = parameterised(bare, unknowns)
-        self._engines: dict[int, tuple[Engine, Floats]] = {}
-        self._samplers: dict[int, Sampler] = {}
+        self._engines: dict[Grid, tuple[Engine, Floats]] = {}
+        self._samplers: dict[Grid, Sampler] = {}
+        self._grids: dict[int, Grid] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         own = ("data", "names", "most_steps", "_resolution", "_observed", "_study")
-        return {**{key: vars(self)[key] for key in own}, "_engines": {}, "_samplers": {}}
+        kept = {key: vars(self)[key] for key in own}
+        return {**kept, "_engines": {}, "_samplers": {}, "_grids": {}}
 
     @cached_property
     def problem(self) -> Problem:
@@ -71,16 +74,25 @@ class Predictor:
     def changes(self, point: Floats) -> dict[str, float]:
         return dict(zip(self.names, point.tolist(), strict=True))
 
+    def grid(self, steps: int) -> Grid:
+        """This many equal steps or, where rates jump, steps that are no longer than those."""
+        if steps not in self._grids:
+            if self._study.step is not None:
+                self._grids[steps] = self._chooser.choose()
+            elif self._chooser.smooth:
+                self._grids[steps] = Grid.equal(self.end, steps)
+            else:
+                self._grids[steps] = self._chooser.grid(steps)
+        return self._grids[steps]
+
     def predict(self, point: Floats, steps: int) -> Floats:
-        engine, plan = self._loaded(point, steps)
-        sampler = self._sampler(steps)
-        return _finite(sampler(engine.run(plan)) + sampler.offsets)
+        return self._predicted(point, self.grid(steps))
 
     def linearise(self, point: Floats, steps: int) -> tuple[Floats, Floats]:
         """The predictions, and their derivatives with a column for each unknown."""
-        engine, plan = self._loaded(point, steps)
+        engine, plan = self._loaded(point, self.grid(steps))
         series, tangents = engine.tangents(plan, self._fixed_directions or self._directions(point))
-        sampler = self._sampler(steps)
+        sampler = self._sampler(self.grid(steps))
         return _finite(sampler(series) + sampler.offsets), np.array([*map(sampler, tangents)]).T
 
     def enough_steps(self, point: Floats, steps: int = 0, slack: float = 1.0) -> int:
@@ -106,7 +118,7 @@ class Predictor:
 
     def time_error(self, point: Floats, steps: int) -> float:
         """The largest error of a prediction, with interpolation, against its observation's peak."""
-        coarse, fine = self.predict(point, steps), self.predict(point, 2 * steps)
+        coarse, fine = self.predict(point, steps), self._predicted(point, self.grid(steps).finer())
         peaks = [np.abs(fine[part]).max() for part in self.data.parts]
         sources = np.array([one.source for one in self.data.series])
         # A region that the epidemic barely reaches need not be resolved for its own sake.
@@ -115,6 +127,10 @@ class Predictor:
         sizes = np.minimum(sizes, 10 * (np.abs(fine) + self._resolution))
         return float(np.max(np.abs(fine - coarse) / sizes)) / (1 - 2.0**-self._chooser.order)
 
+    def _predicted(self, point: Floats, grid: Grid) -> Floats:
+        (engine, plan), sampler = self._loaded(point, grid), self._sampler(grid)
+        return _finite(sampler(engine.run(plan)) + sampler.offsets)
+
     def _rounded(self, steps: float) -> int:
         """Only a rate that can jump in time needs steps that land on days and controls' dates."""
         if steps > self.most_steps:
@@ -122,20 +138,17 @@ class Predictor:
                 "the predictions do not settle as the step shrinks. Look for a rate that is far "
                 "too fast, or a jump between steps; or else set time.step."
             )
-        return self._chooser.rounded(steps) if self._jumps else math.ceil(steps)
-
-    @cached_property
-    def _jumps(self) -> list[float]:
-        return jump_times(self.problem, self._observed.values())
+        return math.ceil(steps) if self._chooser.smooth else self._chooser.rounded(steps)
 
     @cached_property
     def end(self) -> float:
-        last = float(self.data.times.max())
-        return float(math.ceil(last)) if self._jumps else last
+        return float(self.data.times.max())
 
     @cached_property
     def _chooser(self) -> StepChooser:
-        return StepChooser(self.problem, self.end, [t for t in self._jumps if 0 < t < self.end])
+        since = [one.since for one in self.data.series if one.since is not None]
+        samples = np.unique(np.concatenate([self.data.times, *since]))
+        return StepChooser(self.problem, self.end, samples=samples)
 
     @cached_property
     def _system(self) -> System:
@@ -147,7 +160,7 @@ class Predictor:
         )
         return self.problem.system()
 
-    def _loaded(self, point: Floats, steps: int) -> tuple[Engine, Floats]:
+    def _loaded(self, point: Floats, grid: Grid) -> tuple[Engine, Floats]:
         system, changes = self._system, self.changes(point)
         constants = np.concatenate([point, system.constants[len(point) :]])
         try:
@@ -156,24 +169,24 @@ class Predictor:
                 system = replace(system, movements=self.problem.mobility.movements(changes))
         except InputError as error:
             raise SolverError(str(error)) from None
-        if self._diffusive or steps not in self._engines:
+        if self._diffusive or grid not in self._engines:
             if self._diffusive or len(self._engines) > 2:
                 self._engines.clear()
-            engine, layout = self.problem.engine(system, Grid.equal(self.end, steps))
-            self._engines[steps] = engine, layout.sample({})
-        self._engines[steps][0].load(system)
-        return self._engines[steps]
+            engine, layout = self.problem.engine(system, grid)
+            self._engines[grid] = engine, layout.sample({})
+        self._engines[grid][0].load(system)
+        return self._engines[grid]
 
-    def _sampler(self, steps: int) -> Sampler:
-        if steps not in self._samplers:
+    def _sampler(self, grid: Grid) -> Sampler:
+        if grid not in self._samplers:
             problem = self.problem
             places = [
                 (problem.integrands[self._observed[s.source]], zones_in(problem.space, s.regions))
                 for s in self.data.series
             ]
             width = len(problem.integrands)
-            self._samplers[steps] = Sampler(self.data, places, self.end, steps, width)
-        return self._samplers[steps]
+            self._samplers[grid] = Sampler(self.data, places, grid, width)
+        return self._samplers[grid]
 
     def _initial(self, point: Floats) -> Floats:
         if self._affine_slopes is not None:

@@ -11,7 +11,7 @@ from itertools import chain, count
 
 import sympy
 
-from femepi._model.functions import AtMost, Below, Pick
+from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole
 from femepi._study.symbolic.markup import (
     Markup,
     bracketed,
@@ -89,6 +89,10 @@ class Notation:
             return self._choice(node)
         if isinstance(node, Below | AtMost):
             return fill("(#1)", r"\mathbf{1}_{#1}", self._condition(node))
+        if isinstance(node, Whole):
+            return fill("floor(#1)", r"\left\lfloor #1 \right\rfloor", self(node.args[0]))
+        if isinstance(node, Remainder):
+            return fill("mod(#1, #2)", r"\mathrm{mod}\left(#1, #2\right)", *map(self, node.args))
         if node is sympy.E:
             return Markup("exp(1)", "e")
         name = node.func.__name__
