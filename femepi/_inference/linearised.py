@@ -16,7 +16,7 @@ from femepi._solver.space import Space
 
 Entries = Mapping[tuple[int, int], Floats]  # (row, column) of a small matrix, at each node
 ENDLESS = (
-    "R0 is not defined, as some of the infected never stop infecting. "
+    "R0 is not defined, as some of the infected never stop infecting, or multiply unaided. "
     "Give each infectious compartment a flow out, such as recovery."
 )
 

@@ -27,6 +27,7 @@ class Transmission:
     ) -> None:
         self._names = compartments
         self._drives = drives([flow for flow in flows if flow.target], compartments, definitions)
+        self._sinks = [flow for flow in flows if not flow.target]
         self._links = [(f.source, f.target) for f in flows if f.source and f.target]
         driven = [flow for flow, drive in self._drives.items() if flow.source and drive.drivers]
         routes = self._links + self._driving(self._drives)
@@ -55,6 +56,12 @@ class Transmission:
         entered = {flow.target for flow in self._contacts}
         unentered = (part for part in self.populations if entered.isdisjoint(part))
         return set().union(*unentered) & set(self.infected)
+
+    def unsourced(self, infected: Collection[str]) -> list[Flow]:
+        """The flows from nowhere that the infected drive, less those that continue one out."""
+        leaving = {f.rate for f in self._sinks if f.source in infected}
+        flows = (f for f in self._drives if not f.source and f.target in infected)
+        return [f for f in flows if self._drives[f].drivers & {*infected} and f.rate not in leaving]
 
     def completed(self, infected: Collection[str]) -> tuple[str, ...]:
         """These compartments, and any others that their infection passes through."""

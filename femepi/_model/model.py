@@ -148,8 +148,9 @@ class Model:
         return [f for f in self._flows if f.target in infected and f.source in outside]
 
     def _infections(self) -> list[Flow]:
-        """The flows that infect people."""
-        entering = self._entering(self.infected or self._carriers)
+        """The flows that infect people. Some models write them with no source."""
+        infected = self.infected or self._carriers
+        entering = self._entering(infected) or self._transmission.unsourced(infected)
         return [flow for flow in entering if flow.target in self._infected]
 
     def _dosing(self) -> list[Flow]:

@@ -130,16 +130,18 @@ def _setting(
     for name, control in problem.timed.items():
         inside = zones_in(space, control._regions)
         known[name] = control.min * (1.0 if inside.all() else inside[space.sites.zone])
-    state = _disease_free(problem, problem.initial_state(changes), known)
-    if not state.any():
+    if not (initial := problem.initial_state(changes)).any():
         raise InputError("R0 is not defined where nobody lives. Give the initial values.")
+    state = _disease_free(problem, initial, known)
     return state, known | dict(zip(names, state[space.sites.node].T, strict=True))
 
 
 def _operator(
     problem: Problem, state: Floats, known: dict[str, Any], changes: Mapping[str, float] | None
 ) -> NextGeneration:
-    names, space, people = problem.compartments, problem.space, state.sum(axis=1)
+    names, space = problem.compartments, problem.space
+    # A model written in shares, as Ross and Macdonald's is, has no compartment for the healthy.
+    people = state.sum(axis=1) if state.any() else np.ones(space.nodes)
     births, transitions = _linearised(problem, known)
 
     feeds = [(names[j], names[i]) for i, j in transitions if i != j]
@@ -207,7 +209,7 @@ def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
             sum(rate for flow, rate in moved.items() if getattr(flow, end) == name)
             for end in ("target", "source")
         )
-        if np.any(np.abs(into - out) > 1e-3 * np.abs(into + out)):
+        if np.any(np.abs(into - out) > 1e-3 * np.abs(into + out) + 1e-100):
             return "It holds only for time 0, as the uninfected population is not at rest."
     return None
 

@@ -203,6 +203,13 @@ def test_only_people_are_counted(tmp_path):
     assert loaded.study.model.people == ("S", "I", "R") and loaded.summary() == result.summary()
 
 
+def test_a_model_written_in_shares():
+    flows = "-> X: 2*Y*(1 - X); X ->: X/10; -> Y: 0.1*X*(1 - Y); Y ->: Y/10"
+    shares = study(flows, {"X": 0.01}, infected=["X", "Y"], people=["X"])
+    assert shares.r0().value == pytest.approx(20**0.5)
+    assert [flow.target for flow in shares.model._infections()] == ["X"]
+
+
 def test_a_counter_stays_out_of_n():
     counted = study(COUNTER, end=400, people=["S", "I", "R"])
     assert counted.run().baseline.final["C"] == pytest.approx(9403.87, rel=1e-4)
