@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -185,7 +186,7 @@ class Engine:
         return lambda scheme, step: self.library.script(
             step,
             ("step", scheme, window.rows.ctypes.data, window.first, checked),
-            lambda *tools: self._write_step(*tools, scheme, window, checked=checked),
+            partial(self._write_step, scheme=scheme, window=window, checked=checked),
         )
 
     def _write_step(

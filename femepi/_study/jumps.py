@@ -34,6 +34,9 @@ class Pulses:
     steps: Floats
 
 
+NO_PULSES = Pulses(*np.empty((3, 0)))
+
+
 class Jumps:
     """The jumps and kinks of `expressions` between time 0 and `end`.
 
@@ -90,7 +93,7 @@ class Jumps:
 
     def pulses(self, step: float) -> Pulses:
         """Where a smooth function of time changes much within a part of this step."""
-        found = [np.empty((3, 0))]
+        found: list[Floats] = [np.empty((3, 0))]
         if curves := dict.fromkeys(self._curves()):
             count = min(math.ceil(self._end / step - 1e-9), _MOST_SPANS // 8)
             inner = distinct(np.append(np.linspace(0, self._end, count + 1), self.times), self._end)
@@ -132,8 +135,9 @@ def _changes(signal: Signal, end: float) -> Floats | None:
 
     Spans are cut up until its bounds on them agree, or down to round-off.
     """
-    places = np.arange(signal.places)
-    starts, stops, width = np.zeros(len(places)), np.full(len(places), end), end
+    places: Ints = np.arange(signal.places)
+    starts: Floats = np.zeros(len(places))
+    stops, width = starts + end, end
     while len(places):
         finest = width < 4e-16 * end
         if finest or len(places) > _MOST_SPANS:

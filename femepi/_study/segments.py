@@ -44,7 +44,7 @@ class Segments:
     def __init__(self, end: float, breaks: Floats, pulses: Pulses) -> None:
         inner = distinct(np.concatenate([breaks, pulses.starts, pulses.stops]), end)
         self.end, self.edges, self._pulses = end, np.array([0, *inner, end]), pulses
-        self.weights = np.ones(len(inner) + 1)
+        self.weights: Floats = np.ones(len(inner) + 1)
 
     def land_on_days(self) -> None:
         """Cut at the whole days on either side of each edge, so that totals are known daily."""

@@ -14,7 +14,7 @@ from femepi._control.layout import Schedule
 from femepi._solver.grid import Grid
 from femepi._solver.schemes import SCHEMES
 from femepi._solver.system import StepError, System
-from femepi._study.jumps import Jumps, distinct
+from femepi._study.jumps import NO_PULSES, Jumps, distinct
 from femepi._study.problem import Problem
 from femepi._study.segments import (
     CHEAP_PARTS,
@@ -81,8 +81,9 @@ class StepChooser:
         days = whole_parts(end, [1.0], CHEAP_PARTS)
         self._multiple = days or 1
         first = step or end / self.rounded(self._fewest)
-        pulses, dated = jumps.pulses(first), control_times(problem, end)
         inherited = step.grid.edges[:-1] if isinstance(step, Pace) else ()
+        pulses = NO_PULSES if inherited else jumps.pulses(first)
+        dated = control_times(problem, end)
         breaks = distinct(np.array([*dated, *marks, *inherited, *jumps.times]), end)
         sudden = bool(len(jumps.times) or len(pulses.steps))
         self._hidden, self.smooth = jumps.hidden, not (sudden or jumps.hidden)
