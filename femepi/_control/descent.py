@@ -10,6 +10,8 @@ from femepi._base.errors import SolverError
 from femepi._control.reduced import ReducedObjective
 
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the gradient promises
+IDLE = 20  # steps over which J must still be falling
+NEGLIGIBLE = 1e-12  # of the gain: a J below it counts as zero
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Box:
             system = objective._engine.system
             people = system.initial.sum(axis=1)[system.space.sites.node]
             spans = {n: (b.control.max or 0) - b.control.min for n, b in layout.blocks.items()}
-            people = people + 1e-3 * people.mean() + 1e-300
+            people = people / people.mean() + 1e-3 if people.any() else np.ones_like(people)
             spare = layout.measure(
                 {name: people / (span or 1) ** 2 for name, span in spans.items()}
             )
@@ -68,6 +70,21 @@ class Box:
         length = self._square(move)
         return -float(point.gradient @ move) - length / 2, (length / size) ** 0.5 if size else 0.0
 
+    def first_order_gap(self, plan: Floats, gradient: Floats, trust: float) -> float:
+        """The most that J can fall in the box, if it is convex: the gap of Frank and Wolfe.
+
+        It counts on no curvature but the cost's own, and on only the share `trust` of that.
+        """
+        curvature = trust * self.metric * self.convex
+        move = self.corner(plan, gradient) - plan
+        short = curvature * np.abs(move) > np.abs(gradient)
+        np.divide(-gradient, curvature, out=move, where=short)
+        return max(0.0, -float(move @ (gradient + curvature * move / 2)))
+
+    def corner(self, plan: Floats, gradient: Floats) -> Floats:
+        """The plan that is best to first order."""
+        return np.where(gradient > 0, self.lower, np.where(gradient < 0, self.upper, plan))
+
     def _square(self, vector: Floats) -> float:
         return float(np.einsum("i,i,i", self.metric, vector, vector))
 
@@ -77,6 +94,7 @@ class Descent:
     """One minimisation: it counts gradients, keeps the history, and says when to stop."""
 
     function: Callable[[Floats], tuple[float, Floats]]
+    value: Callable[[Floats], float]  # J alone, which needs no adjoint
     box: Box
     tolerance: float
     limit: int
@@ -85,6 +103,9 @@ class Descent:
     evaluations: int = 0
     history: list[tuple[int, float, float]] = field(default_factory=list)  # gradients, J, gap
     residual: float = np.inf
+    remaining: float = np.inf  # how much J could still fall
+    trust: float = 1.0  # in the curvature; it is cut whenever a trial step proves it wrong
+    _idle_from: int = 0  # the first iterate of this start
 
     def evaluate(self, plan: Floats) -> Point:
         point = Point(plan, *self.function(plan))
@@ -98,15 +119,55 @@ class Descent:
         self.evaluations += 1
         self.report(value)
 
+    def restart(self) -> None:
+        self.trust, self._idle_from = 1.0, len(self.history)
+
     def converged(self, point: Point) -> bool:
-        """Record an iterate. It is optimal if the gap is small beside J and beside the gain."""
+        """Record an iterate. It is optimal if its gap is small, and trial steps bear that out."""
         if self.baseline is None:
             self.baseline = point.value
-        gap, self.residual = self.box.gap(point)
-        gained, size = abs(self.baseline - point.value), abs(point.value)
-        scale = max(min(size, gained), 1e-3 * gained, 1e-6 * size, 1e-300)
-        self.history.append((self.evaluations, point.value, max(gap, 0.0) / scale))
-        return self.history[-1][2] <= self.tolerance
+        self.residual, stake = self.box.gap(point)[1], self._stake(point, NEGLIGIBLE)
+        self.remaining = self.box.first_order_gap(point.plan, point.gradient, self.trust)
+        self.history.append((self.evaluations, point.value, self.remaining / stake))
+        if self.remaining > self.tolerance * stake:
+            # Where J tends to zero, or has a kink, the gap stays large beside it.
+            stake = self._stake(point, 1e-6)
+            recent = [value for _, value, _ in self.history[self._idle_from :][-1 - IDLE :]]
+            idle = len(recent) > IDLE and recent[0] - recent[-1] <= self.tolerance * stake
+            if not idle or self.remaining > self.tolerance**0.5 * stake:
+                return False
+        return self.refuted(point, self.value, stake) is None
+
+    def refuted(
+        self, point: Point, value: Callable[[Floats], float], stake: float
+    ) -> Floats | None:
+        """A plan that is clearly better than a supposed optimum, if real steps find one.
+
+        They go towards the best corner of the box and down the gradient, and rest on no model of
+        the curvature. Along a convex J, a step that gains under a quarter of what its slope
+        promises is past the least value, so one run settles each direction.
+        """
+        box, plan, gradient = self.box, point.plan, point.gradient
+        enough = max(10 * self.tolerance * stake, 1e-13 * abs(point.value))
+        corner = box.corner(plan, gradient) - plan
+        for direction in (corner, -gradient * (corner != 0) / box.metric):
+            if -float(gradient @ corner) <= enough:
+                break
+            step, least, found = 4 * enough / -float(gradient @ direction), point.value, None
+            for _ in range(20):
+                trial = box.project(plan + step * direction)
+                if (reached := value(trial)) >= least - enough:
+                    break
+                step, least, found = 4 * step, reached, trial
+            if found is not None:
+                self.trust = max(self.trust / 10, 1e-12)
+                return found
+        return None
+
+    def _stake(self, point: Point, floor: float) -> float:
+        """What gaps are relative to: the lesser of J and the gain over the baseline."""
+        gained, size = abs((self.baseline or 0) - point.value), abs(point.value)
+        return max(min(size, gained), floor * gained, 1e-6 * size, 1e-300)
 
     def search(
         self, point: Point, direction: Floats, step: float = 1.0
@@ -127,11 +188,17 @@ class Descent:
             step *= min(0.5, max(0.05, -slope / (2 * (rise - slope))))
         return None
 
-    def require_near_optimum(self) -> None:
-        """No step lowers J. That is the optimum if the gap is near the tolerance."""
-        if self.history[-1][2] > 100 * self.tolerance:
-            remedy = "Smooth any min, max or jump in the model, or"
-            raise self._failure("as no step lowers J", remedy)
+    def escape(self, point: Point) -> Point | None:
+        """The line search has failed. Returns a better point, or None if this is the optimum."""
+        stake = self._stake(point, 1e-6)
+        if (plan := self.refuted(point, self.value, stake)) is not None:
+            return self.evaluate(plan)
+        if self.box.gap(point)[0] > 100 * self.tolerance * stake:
+            raise self.stalled()
+        return None
+
+    def stalled(self) -> SolverError:
+        return self._failure("as no step lowers J", "Smooth any min, max or jump in the model, or")
 
     def _failure(self, reason: str, remedy: str) -> SolverError:
         _, value, gap = self.history[-1] if self.history else (0, np.inf, np.inf)

@@ -1,17 +1,19 @@
-"""A first look at a constrained problem, and the message for one that has no solution."""
+"""A first look at a problem through simple plans, and the message for one with no solution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from femepi._base.arrays import Bools, Floats
-from femepi._base.errors import InputError
-from femepi._control.limits import Limit
+from femepi._base.errors import InputError, SolverError
+from femepi._control.limits import Rows
 from femepi._control.reduced import ReducedObjective
-from femepi._solver.system import Series, StepError
+from femepi._solver.system import Series
 
 FEASIBLE = 1e-4  # the most by which a constraint is exceeded, relative to its bound
+_SHARES = (1, 1 / 4, 1 / 16, 1 / 64, 1 / 256)  # an optimum often lies far below a control's max
+_BISECTIONS = 6
 
 
 class InfeasibleError(InputError):
@@ -20,54 +22,126 @@ class InfeasibleError(InputError):
 
 @dataclass(frozen=True)
 class Probe:
-    share: float  # of the way from every control's min to its max
+    """A plan that was run. It is built again when wanted, as a plan can be very large."""
+
+    plan: Callable[[], Floats]
     value: float
-    series: Series
+    beyond: Floats  # by how much each row is over its bound
 
 
-def survey(objective: ReducedObjective, shares: Sequence[float]) -> list[Probe]:
-    """The baseline and some uniform plans, which show the scales of J and of the constraints."""
-    layout, probes = objective._layout, []
-    for share in (0.0, *shares):
+class Survey:
+    """Simple plans. They show the scales, offer a start, and set a standard for the optimum.
+
+    Attributes:
+        uniform: The baseline, then plans that are the same at all times, from the strongest down.
+        sizes: The most that each side's expression reaches.
+        scale: What each row's excess is relative to.
+    """
+
+    def __init__(self, objective: ReducedObjective, *, thorough: bool) -> None:
+        self._objective, self._layout = objective, objective._layout
+        rows = self.rows = Rows(objective._limits, self._layout)
+        self.sizes = np.zeros(len(rows.sides))
+        self.idle = objective._engine.run(self._layout.lower)
+        for limit in rows.limits:
+            limit.attained(self.idle)
+        self._probes = [self._recorded(lambda: self._layout.lower, self.idle)]
+        for share in _SHARES if thorough else _SHARES[:1]:
+            self._try(self._steady, share)
+        self.uniform = list(self._probes)
+        scales = [side.scale(size) for side, size in zip(rows.sides, self.sizes, strict=True)]
+        self.scale = np.array(scales)[rows.owner]
+        self._check_start()
+        if thorough:
+            for shape in (self._steady, self._early, self._late):
+                self._explore(shape)
+
+    def add(self, plan: Floats) -> None:
+        self._try(lambda _: plan, 1)
+
+    def best(self) -> Probe:
+        """The feasible plan with the least J, or else the one that is nearest to feasible."""
+        return min(self._probes, key=lambda probe: (max(self._worst(probe), 1e-9), probe.value))
+
+    def standard(self) -> Probe | None:
+        """The best plan that is feasible."""
+        return best if self._worst(best := self.best()) <= 1e-9 else None
+
+    def _worst(self, probe: Probe) -> float:
+        return float((probe.beyond / self.scale).max(initial=0))
+
+    def _steady(self, share: float) -> Floats:
+        return self._layout.lower + share * (self._layout.upper - self._layout.lower)
+
+    def _early(self, share: float) -> Floats:
+        """Full action for this share of the time, and then none."""
+        layout, parts = self._layout, {}
+        for name, block in layout.blocks.items():
+            edges = layout.times[block.edges] / layout.times[-1]
+            parts[name] = np.clip((share - edges[:-1]) / np.diff(edges), 0, 1)[:, None]
+        return layout.lower + layout.vector(parts) * (layout.upper - layout.lower)
+
+    def _late(self, share: float) -> Floats:
+        return self._layout.lower + (self._layout.upper - self._early(1 - share))
+
+    def _explore(self, shape: Callable[[float], Floats]) -> None:
+        """Try some strengths, and close in on any at which the plans cease to be feasible."""
+        tried = {share: self._try(shape, share) for share in (0.25, 0.5, 0.75)}
+        tried |= {0.0: self.uniform[0], 1.0: self._try(shape, 1.0)}
+
+        def feasible(probe: Probe | None) -> bool:
+            return probe is not None and self._worst(probe) <= 1e-9
+
+        good = {s: probe.value for s, probe in tried.items() if probe and feasible(probe)}
+        if not good:
+            return
+        inside = min(good, key=good.__getitem__)
+        for outside in {inside - 0.25, inside + 0.25} & (tried.keys() - good.keys()):
+            near, far = inside, outside
+            for _ in range(_BISECTIONS):
+                middle = (near + far) / 2
+                near, far = (middle, far) if feasible(self._try(shape, middle)) else (near, middle)
+
+    def _try(self, shape: Callable[[float], Floats], share: float) -> Probe | None:
         try:
-            series = objective._engine.run(layout.lower + share * (layout.upper - layout.lower))
-        except StepError:
-            if share:
-                continue
-            raise
-        probes.append(Probe(share, objective._cost.value(series), series))
-    for limit in objective._limits:
-        limit.attained(probes[0].series)
-        first = limit.samples(probes[0].series)[0]
-        if limit.peak and not limit.controls and exceeds(first, limit):
-            raise InfeasibleError(
-                f"{limit.label} cannot be met: it is already {first:,.6g} at the start, against a "
-                f"max of {limit.max:,.6g}. Raise its max."
-            )
-    return probes
+            probe = self._recorded(lambda: shape(share), self._objective._engine.run(shape(share)))
+        except SolverError:
+            return None  # a guess may be too strong for the step, or leave J undefined
+        if not np.isfinite(probe.beyond).all():
+            return None
+        self._probes.append(probe)
+        return probe
+
+    def _recorded(self, plan: Callable[[], Floats], series: Series) -> Probe:
+        sizes = [np.abs(side.limit.samples(series)).max() for side in self.rows.sides]
+        self.sizes = np.fmax(self.sizes, np.nan_to_num(sizes, posinf=0))
+        return Probe(plan, self._objective._cost.value(series), self.rows.values(series))
+
+    def _check_start(self) -> None:
+        for side, row in zip(self.rows.sides, self.rows.starts, strict=True):
+            limit, first = side.limit, side.limit.samples(self.idle)[0]
+            if (
+                limit.peak
+                and not limit.controls
+                and side.excess(first) > FEASIBLE * self.scale[row]
+            ):
+                raise InfeasibleError(
+                    f"{limit.label} cannot be met: it is already {first:,.6g} at the start, "
+                    f"against a {side.key} of {side.bound:,.6g}. "
+                    + ("Raise its max." if side.sign > 0 else "Lower its min.")
+                )
 
 
-def exceeds(value: float, limit: Limit, tolerance: float = FEASIBLE) -> bool:
-    return value - limit.max > tolerance * abs(limit.max)
-
-
-def scales(limits: Sequence[Limit], probes: Sequence[Probe]) -> Floats:
-    """What each constraint's excess is relative to: its bound, unless that is all but zero."""
-    sizes = [max(np.abs(limit.samples(p.series)).max() for p in probes) for limit in limits]
-    return np.array(
-        [abs(limit.max) or 1e-3 * size or 1.0 for limit, size in zip(limits, sizes, strict=True)]
-    )
-
-
-def infeasible(limits: Sequence[Limit], series: Series, exceeded: Bools) -> InfeasibleError:
-    """`series` is that of the plan that comes nearest."""
-    failed = [limit for limit, over in zip(limits, exceeded, strict=True) if over]
-    names = " and ".join(limit.label for limit in failed)
+def infeasible(rows: Rows, series: Series, exceeded: Bools) -> InfeasibleError:
+    """`series` is that of the plan that comes nearest, and `exceeded` marks the sides."""
+    failed = [side for side, over in zip(rows.sides, exceeded, strict=True) if over]
+    names = dict.fromkeys(side.limit.label for side in failed)
     values = ", and ".join(
-        f"{limit.attained(series):,.7g} against a max of {limit.max:,.7g}" for limit in failed
+        side.against(side.sign * (side.sign * side.limit.samples(series)).max()) for side in failed
     )
+    remedy = "Raise that max" if failed[0].sign > 0 else "Lower that min"
     return InfeasibleError(
-        f"the problem is infeasible: no plan was found that meets {names}"
-        f"{' together' if len(failed) > 1 else ''}. The nearest reaches {values}. Raise "
-        f"{'one of these' if len(failed) > 1 else 'that max'}, or let the controls do more."
+        f"the problem is infeasible: no plan was found that meets {' and '.join(names)}"
+        f"{' together' if len(names) > 1 else ''}. The nearest reaches {values}. "
+        f"{'Loosen one of these' if len(failed) > 1 else remedy}, or let the controls do more."
     )

@@ -12,8 +12,8 @@ import numpy as np
 from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
-from femepi._control.descent import Descent
-from femepi._control.feasibility import FEASIBLE, infeasible
+from femepi._control.descent import IDLE, NEGLIGIBLE, Descent, Point
+from femepi._control.feasibility import FEASIBLE, Survey, infeasible
 from femepi._control.reduced import ReducedObjective
 from femepi._control.subproblem import Curvature, Subproblem
 from femepi._control.trials import Trial, Trials
@@ -21,26 +21,33 @@ from femepi._control.trials import Trial, Trials
 _FIRST_PENALTY = 3.0
 _MOST_PENALTY = 1e9
 _MOST_ROUNDS = 200
-_IDLE = 20  # steps over which the merit must still be falling
+_STALE = 10.0  # the fall in the stake after which penalties and curvature are scaled again
 
 
 class Lagrangian:
-    """One minimisation. The plan and the `profiles` of prices of an earlier one give it a start."""
+    """One minimisation. The plan and the `profiles` of prices of an earlier one give it a start.
+
+    A greater `firmness` keeps the iterates nearer to the feasible plans.
+    """
 
     def __init__(
         self,
         objective: ReducedObjective,
         descent: Descent,
-        start: Floats | None,
+        survey: Survey,
+        start: Floats,
         profiles: Sequence[Floats],
+        firmness: float,
     ) -> None:
         self.descent, self.box = descent, descent.box
-        depth = _depth(objective)
-        trials = self._trials = Trials(objective, descent, start)
+        depth, self._firmness = _depth(objective), firmness
+        trials = self._trials = Trials(objective, descent, survey, start)
         self.rows, self._range = trials.rows, max(trials.changes)
         self._feasible = float(np.clip(100 * descent.tolerance, 1e-7, FEASIBLE))
         self._multipliers = trials.scale * (self.rows.from_profiles(profiles) if profiles else 0)
         self._size = next(filter(None, trials.changes), abs(trials.rest) or 1.0)  # for penalties
+        if trials.first.excess.max(initial=0) <= 0.01 and trials.first.value:
+            self._size = min(self._size, self._ceiling(trials.first))
         scale = self._natural_scale(trials.first, self._size)
         self._curvature = Curvature(self.box.metric, scale, depth)
 
@@ -48,33 +55,40 @@ class Lagrangian:
         """The optimum, and the fall in J for one more unit of each row's bound."""
         rows, descent, point = self.rows, self.descent, self._trials.first
         # A peak's rows share its penalty, as they share its price.
-        stiffness = _FIRST_PENALTY * np.minimum(1, 4 / rows.counts)
+        stiffness = self._firmness * _FIRST_PENALTY * np.minimum(1, 4 / rows.counts)
         self._penalty: Floats = self._size * stiffness[rows.owner]
-        before: Floats = np.full(len(rows.limits), np.inf)
+        before: Floats = np.full(len(rows.sides), np.inf)
         for _ in range(_MOST_ROUNDS):
             point, settled = self._descend(point)
             prices = np.maximum(self._pressure(point), 0)
             worst = np.maximum.reduceat(point.excess, rows.starts)
-            waste = np.bincount(rows.owner, prices * np.abs(point.excess), len(worst))
-            waste = waste / max(self._stake(point), prices.sum())
+            # Slack at a price is J left on the table, so it is judged more strictly than excess.
+            total, stake = prices.sum(), self._stake(point)
+            waste = np.maximum(
+                point.excess / max(stake, total), -point.excess / max(stake, 0.01 * total)
+            )
+            waste = np.bincount(rows.owner, prices * waste, len(worst))
             error = np.maximum(
                 worst / self._feasible, waste / max(self._feasible, descent.tolerance)
             )
             if settled and (error <= 1).all():
-                return self._trimmed(point), prices / self._trials.scale
+                best = self._trimmed(point)
+                unused = float(prices @ np.maximum(-point.excess, 0))
+                descent.remaining += unused
+                return best, prices / self._trials.scale
             stuck = (worst > FEASIBLE) & (error > 0.9 * before)
             spent = stiffness.max(initial=0) > _MOST_PENALTY
             if stuck.any() and (spent or self._hopeless(point, prices)):
                 # Two limits in conflict may share the excess so unevenly that only one shows it.
-                raise infeasible(rows.limits, point.series, worst > 0.01 * worst.max())
+                raise infeasible(rows, point.series, worst > 0.01 * worst.max())
             if spent:
                 break
             stiffness[(error > 1) & (error > 0.3 * before)] *= 4
             stiffness[stuck] *= 2
             self._multipliers, before = prices, error
-            self._size = float(np.clip(self._stake(point), self._size / 4, 4 * self._size))
+            self._size = float(np.clip(self._weight(point), self._size / 4, 4 * self._size))
             self._penalty = self._size * stiffness[rows.owner]
-        label = rows.limits[int(error.argmax())].label
+        label = rows.sides[int(error.argmax())].limit.label
         raise SolverError(
             f"the optimiser did not converge on {label}. Smooth any min, max or jump in it, or "
             "raise solver.tolerance."
@@ -84,46 +98,70 @@ class Lagrangian:
         """Lower the merit until it is stationary, or until new multipliers would gain more."""
         box, descent, curvature = self.box, self.descent, self._curvature
         gradient, merits = self._gradient(point), [self._merit(point)]
+        tolerance = descent.tolerance
         while True:
             pressure, stake = self._pressure(point), self._stake(point)
             gap = self._gap(point, gradient)
-            descent.history.append((descent.evaluations, point.value, gap))
+            descent.remaining = box.first_order_gap(point.plan, gradient, descent.trust)
+            descent.history.append((descent.evaluations, point.value, descent.remaining / stake))
             self._slope = gradient
+            dual_gain = (np.maximum(pressure, 0) - self._multipliers) ** 2 @ (0.5 / self._penalty)
             # Along a singular arc the gradient stays rough long after J has stopped falling.
-            idle = (
-                len(merits) > _IDLE
-                and merits[-1 - _IDLE] - merits[-1] <= 10 * descent.tolerance * stake
-            )
-            if gap <= descent.tolerance or (idle and gap <= 1e3 * descent.tolerance):
+            loose = max(stake, 1e-6 * self._gain(point))
+            idle = len(merits) > IDLE and merits[-1 - IDLE] - merits[-1] <= 10 * tolerance * loose
+            flat = gap <= tolerance and descent.remaining <= tolerance**0.5 * stake
+            supposed = flat or (idle and gap * stake <= 1e3 * tolerance * loose)
+            moved = self._refuted(point, gradient, stake if flat else loose) if supposed else None
+            if supposed and moved is None:
                 return point, True
             jacobian = self._trials.jacobian(point)
-            low, high = box.lower - point.plan, box.upper - point.plan
-            model = Subproblem(gradient, curvature, jacobian, pressure, self._penalty, low, high)
-            move, promise = model.solve(20 if len(gradient) < 1e5 else 6)
-            dual_gain = (np.maximum(pressure, 0) - self._multipliers) ** 2 @ (0.5 / self._penalty)
-            if len(merits) > 1 and max(promise, 0.1 * gap * stake) <= 0.1 * dual_gain:
-                return point, False
-            moved = self._search(point, move, float(gradient @ move))
             if moved is None:
-                if len(curvature.middle):
-                    curvature.forget()
-                    continue
+                low, high = box.lower - point.plan, box.upper - point.plan
+                model = Subproblem(
+                    gradient, curvature, jacobian, pressure, self._penalty, low, high
+                )
+                move, promise = model.solve(20 if len(gradient) < 1e5 else 6)
+                if len(merits) > 1 and max(promise, 0.1 * gap * stake) <= 0.1 * dual_gain:
+                    return point, False
+                moved = self._search(point, move, float(gradient @ move))
+            if moved is None and len(curvature.middle):
+                curvature.forget()
+                continue
+            if moved is None and (moved := self._refuted(point, gradient, loose)) is None:
                 # An optimum that costs nothing has no gain of its own to measure the gap by.
-                scale = max(stake, 1e-3 * self._size, 1e-5 * abs(point.value))
-                near = gap * stake <= 100 * descent.tolerance * scale
-                if not near and dual_gain <= descent.tolerance * stake:
-                    descent.require_near_optimum()
+                scale = max(loose, 1e-3 * self._size, 1e-5 * abs(point.value))
+                near = gap * stake <= 100 * tolerance * scale
+                if not near and dual_gain <= tolerance * stake:
+                    raise descent.stalled()
                 return point, near
             rise = np.maximum(self._pressure(moved), 0) - np.maximum(pressure, 0)
             earlier, gradient = gradient, self._gradient(moved)
             curvature.learn(moved.plan - point.plan, gradient - earlier - jacobian.pull(rise))
             point = moved
             merits.append(self._merit(point))
+            if self._stale(point):
+                merits = [self._merit(point)]
+                gradient = self._gradient(point)
+
+    def _stale(self, point: Trial) -> bool:
+        """Scale the problem again if J has fallen far below what the penalties were set for."""
+        size = max(self._ceiling(point), float(np.maximum(self._pressure(point), 0).sum()))
+        if _STALE * size > self._size or not len(self._penalty):
+            return False
+        self._multipliers = np.maximum(self._pressure(point), 0)
+        self._penalty, self._size = self._penalty * (size / self._size), size
+        return True
+
+    def _refuted(self, point: Trial, gradient: Floats, stake: float) -> Trial | None:
+        def merit(plan: Floats) -> float:
+            return self._merit(self._trials.run(plan))
+
+        plan = self.descent.refuted(Point(point.plan, self._merit(point), gradient), merit, stake)
+        return None if plan is None else self._trials.run(plan)
 
     def _hopeless(self, point: Trial, prices: Floats) -> bool:
         """Whether the prices dwarf J, and no move in the box would, linearly, remove the excess."""
-        corner = np.where(self._slope > 0, self.box.lower, self.box.upper)
-        removable = self._slope @ (point.plan - corner)
+        removable = self.box.first_order_gap(point.plan, self._slope, 0.0)
         dear = prices.sum() > 1e3 * max(self._range, self._gain(point))
         return bool(dear and prices @ point.excess > 2 * removable)
 
@@ -144,7 +182,7 @@ class Lagrangian:
             model = Subproblem(slope, curvature, jacobian, penalty * excess, penalty, low, high)
             trial = self._trials.run(box.project(point.plan + model.solve(10)[0]))
             better = trial.excess[known].max() < excess.max() and trial.excess.max() <= FEASIBLE
-            if not better or trial.value - point.value > 3 * FEASIBLE * self._stake(point):
+            if not better or trial.value - point.value > 3 * FEASIBLE * self._weight(point):
                 break
             point = trial
         return point
@@ -152,7 +190,7 @@ class Lagrangian:
     def _search(self, point: Trial, move: Floats, slope: float) -> Trial | None:
         """Back along the move until the merit falls. A rejected trial costs no adjoint."""
         merit, step = self._merit(point), 1.0
-        while -step * slope > 1e-14 * max(abs(merit), self._size):
+        while -step * slope > 1e-14 * max(abs(merit), self._stake(point)):
             plan = self.box.project(point.plan + step * move)
             # The sum can miss by round-off a bound that the move was cut to.
             for bound in (self.box.lower, self.box.upper) if step == 1 else ():
@@ -180,7 +218,7 @@ class Lagrangian:
         box = self.box
         effort, span = point.plan - box.lower, box.upper - box.lower
         length = (box.metric * effort) @ effort or 1e-2 * (box.metric * span) @ span or 1.0
-        return max(gain / float(length), float(box.convex.all()))
+        return max(gain / float(length), self.descent.trust * box.convex.all())
 
     def _gradient(self, point: Trial) -> Floats:
         return self._trials.gradient(point, np.maximum(self._pressure(point), 0))
@@ -199,9 +237,18 @@ class Lagrangian:
         gain = abs(point.value - rest)
         return max(gain, 1e-7 * abs(rest), 1e-12 * self._range) if self._range else self._size
 
+    def _ceiling(self, point: Trial) -> float:
+        """J itself, unless it counts as zero."""
+        return max(abs(point.value), NEGLIGIBLE * self._gain(point)) if self._range else self._size
+
     def _stake(self, point: Trial) -> float:
         """What tolerances are relative to. A constraint can hold the gain near zero at a price."""
-        return max(self._gain(point), min(float(self._multipliers.sum()), self._size))
+        priced = min(float(self._multipliers.sum()), self._size)
+        return min(max(self._gain(point), priced), max(self._ceiling(point), 1e-3 * priced))
+
+    def _weight(self, point: Trial) -> float:
+        """What penalties are relative to."""
+        return max(self._stake(point), min(float(self._multipliers.sum()), self._size))
 
 
 def _depth(objective: ReducedObjective) -> int:

@@ -34,8 +34,9 @@ def lbfgs(descent: Descent, start: Floats) -> Point:
             found = descent.search(point, *_first_step(descent, point, free))
         if found is None:
             if not pairs:
-                descent.require_near_optimum()
-                return point
+                if (better := descent.escape(point)) is None:
+                    return point
+                point = better
             pairs.clear()
             continue
         point = found[0]

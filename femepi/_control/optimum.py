@@ -7,15 +7,19 @@ import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError
-from femepi._control.descent import Box, Descent
-from femepi._control.feasibility import exceeds, infeasible, survey
+from femepi._base.errors import InputError, SolverError
+from femepi._control.descent import Box, Descent, Point
+from femepi._control.feasibility import FEASIBLE, InfeasibleError, Survey, infeasible
 from femepi._control.lagrangian import Lagrangian
 from femepi._control.lbfgs import lbfgs
+from femepi._control.limits import Limit
 from femepi._control.reduced import ReducedObjective
 from femepi._control.sweep import sweep
+from femepi._solver.system import Series, StepError
 
 OPTIMIZERS = {"lbfgs": lbfgs, "sweep": sweep}
+_FIRMNESS = (1.0, 1e2, 1e4)  # of the penalties, in each attempt
+_CHEAP = 5e5  # sites times steps, below which even a convex cost is tried on simple plans
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +51,22 @@ class Solver:
 
 @dataclass(frozen=True)
 class Attained:
-    """A constraint at the optimum. Its `price` is the fall in J for one more unit of `max`."""
+    """A constraint at the optimum.
+
+    Its `price` is the fall in J for one more unit of the bound that binds, so that of a `min` is
+    negative. A bound that was not given is None.
+    """
 
     label: str
     value: float
-    max: float
+    max: float | None
     price: float
+    min: float | None = None
+
+    @classmethod
+    def _of(cls, limit: Limit, series: Series, price: float) -> "Attained":
+        low, high = (bound if np.isfinite(bound) else None for bound in (limit.min, limit.max))
+        return cls(limit.label, limit.attained(series), high, price, low)
 
 
 @dataclass(frozen=True)
@@ -62,9 +76,11 @@ class Optimum:
     constraints: tuple[Attained, ...] = ()
     multipliers: tuple[Floats, ...] = ()  # on each limit's samples
     prices: tuple[Floats, ...] = ()  # see Rows.to_profiles
+    sizes: tuple[float, ...] = ()  # see Survey
     evaluations: int = 0
     history: tuple[tuple[int, float, float], ...] = ()
     residual: float = 0.0
+    remaining: float = 0.0  # how much J could still fall
 
 
 def minimise(
@@ -89,44 +105,95 @@ def minimise(
         )
     descent = Descent(
         objective.value_and_gradient,
+        objective,
         box,
         solver.tolerance or 1e-6,
         solver.max_evaluations or (1000 if plain else 10_000),
         report=report,
     )
-    if plain:
-        descent.baseline = None if start is None else objective(box.lower)
-        point = OPTIMIZERS[solver.optimizer](descent, box.lower if start is None else start)
-        found = Optimum(point.plan, point.value)
-    else:
-        found = _constrained(Lagrangian(objective, descent, start, prices))
-    history = tuple(descent.history)
-    return replace(
-        found, evaluations=descent.evaluations, history=history, residual=descent.residual
-    )
+    # J and the penalties may overflow at a wild trial, which the line search then rejects.
+    with np.errstate(all="ignore"):
+        if plain:
+            found = _convex(objective, descent, OPTIMIZERS[solver.optimizer], start)
+        else:
+            found = _constrained(objective, descent, start, prices)
+    return replace(found, evaluations=descent.evaluations, history=tuple(descent.history))
 
 
-def _constrained(method: Lagrangian) -> Optimum:
-    rows = method.rows
-    best, prices = method.solve()
-    sums = np.bincount(rows.owner, prices, len(rows.limits)).tolist()
-    attained = tuple(
-        Attained(limit.label, limit.attained(best.series), limit.max, price)
-        for limit, price in zip(rows.limits, sums, strict=True)
-    )
-    return Optimum(
-        best.plan,
-        best.value,
-        attained,
-        rows.by_sample(best.series, prices),
-        rows.to_profiles(prices),
+def _convex(
+    objective: ReducedObjective,
+    descent: Descent,
+    method: Callable[[Descent, Floats], Point],
+    start: Floats | None,
+) -> Optimum:
+    """The cost is convex in the controls, but J need not be, so a simple plan may do better."""
+    layout = objective._layout
+    descent.baseline = None if start is None else objective(layout.lower)
+    point = method(descent, layout.lower if start is None else start)
+    rival, value = layout.lower, descent.baseline or 0.0
+    if start is None and layout.steps * len(layout.space.sites.node) < _CHEAP:
+        best = Survey(objective, thorough=True).best()
+        rival, value = best.plan(), best.value
+    if value < point.value:
+        descent.restart()
+        point = method(descent, rival)
+    return Optimum(point.plan, point.value, residual=descent.residual, remaining=descent.remaining)
+
+
+def _constrained(
+    objective: ReducedObjective, descent: Descent, start: Floats | None, prices: tuple[Floats, ...]
+) -> Optimum:
+    """If the search ends behind a feasible simple plan, it starts again there, more firmly."""
+    survey = Survey(objective, thorough=start is None)
+    if start is not None:
+        survey.add(start := descent.box.project(start))
+    standard, rows = survey.standard(), survey.rows
+    for firmness in _FIRMNESS:
+        first = survey.best().plan() if start is None else start
+        method = Lagrangian(objective, descent, survey, first, prices, firmness)
+        start, prices = None, ()
+        try:
+            best, by_row = method.solve()
+        except (InfeasibleError, SolverError) as error:
+            spent = descent.evaluations >= descent.limit
+            if standard is None or spent or isinstance(error, StepError):
+                raise
+            descent.restart()
+            continue
+        plan, series = best.plan, best.series
+        if standard is not None and (behind := best.value - standard.value) > 0:
+            if behind > descent.remaining + FEASIBLE * (by_row @ survey.scale) + 1e-9 * abs(
+                best.value
+            ):
+                descent.restart()
+                continue
+            # The two are the same optimum, to within the tolerance.
+            series = objective._engine.run(plan := standard.plan())
+        multipliers = rows.by_sample(series, by_row)
+        pairs = zip(rows.limits, multipliers, strict=True)
+        return Optimum(
+            plan,
+            objective._cost.value(series),
+            tuple(Attained._of(limit, series, float(own.sum())) for limit, own in pairs),
+            multipliers,
+            rows.to_profiles(by_row),
+            tuple(survey.sizes),
+            residual=descent.residual,
+            remaining=descent.remaining,
+        )
+    assert standard is not None
+    raise SolverError(
+        f"the optimiser did not converge, although a simple plan is feasible, with J = "
+        f"{standard.value:.7g}. Smooth any min, max or jump in the model and its constraints, or "
+        "give another start."
     )
 
 
 def _only_plan(objective: ReducedObjective) -> Optimum:
-    limits, (rest,) = objective._limits, survey(objective, ())
-    attained = [Attained(c.label, c.attained(rest.series), c.max, 0.0) for c in limits]
-    exceeded = np.array([exceeds(a.value, c) for a, c in zip(attained, limits, strict=True)])
+    survey = Survey(objective, thorough=False)
+    rows, rest = survey.rows, survey.uniform[0]
+    exceeded = np.bincount(rows.owner, rest.beyond > FEASIBLE * survey.scale) > 0
     if exceeded.any():
-        raise infeasible(limits, rest.series, exceeded)
-    return Optimum(objective.lower, rest.value, tuple(attained))
+        raise infeasible(rows, survey.idle, exceeded)
+    attained = tuple(Attained._of(limit, survey.idle, 0.0) for limit in rows.limits)
+    return Optimum(objective.lower, rest.value, attained, sizes=tuple(survey.sizes))

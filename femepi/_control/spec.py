@@ -8,6 +8,7 @@ from femepi._base import checks
 from femepi._base.errors import InputError
 
 VARIES = ("space-time", "time", "region")
+KINDS = ("total", "peak", "final")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -68,12 +69,14 @@ class Objective:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Constraint:
-    """An upper bound `max` on one of `total` and `peak`.
+    """Bounds on one of `total`, `peak` and `final`. Equal bounds make an equality.
 
     Args:
         total: An expression integrated over space and time, such as `"u*S"` for doses.
         peak: An expression integrated over space, and bounded at every time.
-        max: The bound.
+        final: An expression integrated over space at the end.
+        min: The lower bound.
+        max: The upper bound.
         where: A region or a list of them to integrate over, in place of the whole domain.
     """
 
@@ -81,11 +84,19 @@ class Constraint:
     total: str | None = None
     peak: str | None = None
     where: str | Sequence[str] | None = None
+    final: str | None = None
+    min: float | None = None
 
     def __post_init__(self) -> None:
-        if self.max is None or (self.total is None) == (self.peak is None):
-            raise InputError("a constraint needs max, and exactly one of total and peak.")
-        checks.number(self.max, "max")
+        bounds = [
+            checks.number(v, k) for k in ("min", "max") if (v := getattr(self, k)) is not None
+        ]
+        if not bounds or sum(getattr(self, kind) is not None for kind in KINDS) != 1:
+            raise InputError(
+                "a constraint needs max or min, and exactly one of total, peak and final."
+            )
+        if bounds[-1] < bounds[0]:
+            raise InputError(f"max ({self.max:g}) is below min ({self.min:g}). Swap them.")
         if self.where is not None and not self._regions:
             raise InputError("where is empty. Name a region, or leave it out.")
 
@@ -94,6 +105,17 @@ class Constraint:
         return () if self.where is None else checks.texts(self.where, "where")
 
     @property
+    def _kind(self) -> str:
+        return next(kind for kind in KINDS if getattr(self, kind) is not None)
+
+    @property
+    def _expression(self) -> Any:
+        return getattr(self, self._kind)
+
+    @property
     def _text(self) -> str:
-        what = f"peak of {self.peak}" if self.total is None else f"total of {self.total}"
+        noun = {"total": "total", "peak": "peak", "final": "final value"}[self._kind]
+        if self._kind == "peak" and self.min is not None:
+            noun = "least value" if self.max is None else "level"
+        what = f"{noun} of {self._expression}"
         return f"{what} in {', '.join(self._regions)}" if self._regions else what

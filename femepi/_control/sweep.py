@@ -26,8 +26,9 @@ def sweep(descent: Descent, start: Floats) -> Point:
         if moved is None:
             found = descent.search(point, direction, min(1.0, 2 * damping))
             if found is None:
-                descent.require_near_optimum()
-                return point
+                if (better := descent.escape(point)) is None:
+                    return point
+                found = better, damping
             moved, damping = found
             past.clear()
         past.append((point.plan, point.gradient))

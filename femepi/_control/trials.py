@@ -6,13 +6,12 @@ import numpy as np
 
 from femepi._base.arrays import Floats
 from femepi._control.descent import Descent
-from femepi._control.feasibility import scales, survey
-from femepi._control.limits import Rows, pulled
+from femepi._control.feasibility import Survey
+from femepi._control.limits import pulled
 from femepi._control.reduced import ReducedObjective
 from femepi._control.subproblem import Jacobian
 from femepi._solver.system import Series
 
-_SHARES = (1, 1 / 4, 1 / 16, 1 / 64, 1 / 256)  # an optimum often lies far below a control's max
 _FAR = 0.2  # of the plan's own size: a move after which the Jacobian is computed again
 
 
@@ -28,21 +27,18 @@ class Trials:
     """Every adjoint sweep is counted by `descent`.
 
     Attributes:
-        first: The trial of `start` or, without one, of the best of a few uniform plans.
+        first: The trial of `start`.
         rest: J at the baseline.
         changes: How far J is from `rest` at `first`, then at ever stronger uniform plans.
     """
 
-    def __init__(self, objective: ReducedObjective, descent: Descent, start: Floats | None) -> None:
-        self._objective, self._descent, box = objective, descent, descent.box
-        self.rows = Rows(objective._limits, objective._layout)
-        probes = survey(objective, _SHARES if start is None else _SHARES[:1])
-        self.scale = scales(objective._limits, probes)[self.rows.owner]
-        if start is None:
-            best = min(probes, key=lambda p: (self._excess(p.series).max(initial=0), p.value))
-            start = box.lower + best.share * (box.upper - box.lower)
+    def __init__(
+        self, objective: ReducedObjective, descent: Descent, survey: Survey, start: Floats
+    ) -> None:
+        self._objective, self._descent = objective, descent
+        self.rows, self.scale, probes = survey.rows, survey.scale, survey.uniform
         self._recorded: Trial | None = None
-        self.first, self.rest = self.run(box.project(start)), probes[0].value
+        self.first, self.rest = self.run(descent.box.project(start)), probes[0].value
         values = [self.first.value, *(probe.value for probe in probes[:0:-1])]
         self.changes = [abs(value - self.rest) for value in values]
         self._linearise(self.first)
@@ -74,7 +70,7 @@ class Trials:
             whole[k] = self._pull(point, only, point.series.zeros())
         direct = rows.direct_jacobian(self._objective._engine, point.plan)
         direct.data /= np.repeat(self.scale, np.diff(direct.indptr))
-        if any(limit.before is not None for limit in rows.limits):
+        if rows.direct:
             self._recorded = None
         self._jacobian = Jacobian(direct, direct.T, rows.totals, whole)
         self._linearised = (point.plan, self._descent.evaluations)
@@ -88,4 +84,4 @@ class Trials:
         return self._objective._tape.pull_back(pulled(self.rows.limits, weights, cotangent))
 
     def _excess(self, series: Series) -> Floats:
-        return (self.rows.values(series) - self.rows.max) / self.scale
+        return self.rows.values(series) / self.scale

@@ -7,7 +7,7 @@ import numpy as np
 
 from femepi._results.comparison import BudgetCurve, Comparison
 from femepi._results.drawing.style import clipped
-from femepi._results.headlines import amount
+from femepi._results.headlines import allowed, amount
 from femepi._results.quantities import CASE_TITLES, moment, still_rising, watched
 from femepi._results.regional import regional_figures
 from femepi._results.simulation import Simulation
@@ -99,7 +99,7 @@ def constraints(result: "Result") -> Table | None:
     rows = [
         [
             clipped(limit.label, 3 * _LONGEST_NAME),
-            amount(limit.max),
+            allowed(limit),
             amount(limit.value),
             amount(limit.price) if limit.price else "not binding",
         ]
@@ -181,5 +181,7 @@ def method(result: "Result") -> Table:
             ["Optimiser", f"{found.optimizer}, converged in {found.evaluations:,} gradients"]
         )
         rows.append(["Residual of the optimality condition", f"{found.residual:.2g}"])
+        if found.remaining is not None:
+            rows.append(["How much J could still fall, to first order", f"{found.remaining:.1g}"])
     rows.append(["Software", ", ".join(f"{n} {v}" for n, v in result.versions.items())])
     return Table([], rows)

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from femepi._control.optimum import Attained
 from femepi._results.simulation import Optimisation, Simulation
 
 if TYPE_CHECKING:
@@ -56,8 +57,7 @@ def _figures(case: Simulation) -> dict[str, str]:
 
 def _optimisation(found: Optimisation) -> list[str]:
     lines = [
-        f"{limit.label}: {amount(limit.value)} of at most {amount(limit.max)}; "
-        + (f"one more lowers J by {limit.price:.4g}" if limit.price else "not binding")
+        f"{limit.label}: {amount(limit.value)} of {allowed(limit)}; {_worth(limit.price)}"
         for limit in found.constraints
     ]
     if (ends := found.end_search) is not None:
@@ -68,4 +68,25 @@ def _optimisation(found: Optimisation) -> list[str]:
             for end, value, kind in ends.stationary
             if end != ends.end
         ]
-    return [*lines, f"The optimiser converged in {found.evaluations} gradients."]
+    ending = (
+        f"The optimiser converged in {found.evaluations} gradient{'s' * (found.evaluations != 1)}."
+    )
+    if found.remaining is not None:
+        ending += (
+            f" To first order, J could still fall by {amount(float(f'{found.remaining:.1g}'))}."
+        )
+    return [*lines, ending]
+
+
+def allowed(limit: Attained) -> str:
+    """A constraint's bounds in words."""
+    if limit.min is not None and limit.min == limit.max:
+        return f"exactly {amount(limit.min)}"
+    bounds = (("at least", limit.min), ("at most", limit.max))
+    return " and ".join(f"{words} {amount(bound)}" for words, bound in bounds if bound is not None)
+
+
+def _worth(price: float) -> str:
+    if not price:
+        return "not binding"
+    return f"one {'more' if price > 0 else 'less'} lowers J by {abs(price):.4g}"

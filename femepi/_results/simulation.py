@@ -71,8 +71,9 @@ class Optimisation:
         evaluations: The gradients computed.
         residual: The relative distance in L² between the plan and the one that the optimality
             condition gives for its own states and adjoints.
+        remaining: How much J could still fall, to first order. None in results stored without it.
         history: (gradients so far, J, relative gap) for each iterate.
-        constraints: Each constraint's `value`, `max` and shadow `price`.
+        constraints: Each constraint's `value`, `min`, `max` and shadow `price`.
         end_search: J against the end time, if that was free.
     """
 
@@ -82,6 +83,7 @@ class Optimisation:
     history: tuple[tuple[int, float, float], ...]
     constraints: tuple[Attained, ...] = ()
     end_search: EndSearch | None = None
+    remaining: float | None = None
     _multipliers: tuple[Floats, ...] = field(default=(), compare=False, repr=False)
 
 

@@ -50,6 +50,7 @@ def _optimisation(found: Optimisation) -> dict[str, Any]:
         "optimizer": found.optimizer,
         "evaluations": found.evaluations,
         "residual": found.residual,
+        "remaining": found.remaining,
         "constraints": [constraint.value for constraint in found.constraints],
         "shadow_prices": [constraint.price for constraint in found.constraints],
     }

@@ -1,5 +1,6 @@
 """A plan beside its alternatives: no action, proportional rules, and other budgets."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._control.feasibility import InfeasibleError
 from femepi._control.layout import Schedule
+from femepi._control.limits import Limit
 from femepi._control.rules import Rule
 from femepi._control.spec import Constraint
 from femepi._results.comparison import BudgetCurve, Comparison, Outcome
@@ -65,7 +67,7 @@ def compare(result: Result) -> Comparison:
         plan = layout.sample({k: v for k, v in case.plan.items() if k not in names})
         with progress.task(f"allocating {label}", len(names)) as advance:
             for name in names:
-                own = [limit for limit in limits if name in limit.controls]
+                own = [replace(limit, min=-math.inf) for limit in limits if _caps(limit, name)]
                 doses = problem.integrands[problem.doses[name]]
                 plan = Rule(layout, name, doses, integrands, own).applied(engine, plan)
                 advance(1)
@@ -76,6 +78,11 @@ def compare(result: Result) -> Comparison:
         outcomes=tuple(Outcome._of(label, own, count) for label, own in cases.items()),
         constraints=tuple(constraint._text for constraint in study.constraints),
     )
+
+
+def _caps(limit: Limit, name: str) -> bool:
+    """Whether a rule for this control keeps to the limit: a stock or a capacity."""
+    return name in limit.controls and limit.kind != "final" and math.isfinite(limit.max)
 
 
 def _under_rules(problem: Problem, case: Simulation, names: list[str]) -> Problem:
@@ -92,7 +99,7 @@ def _under_rules(problem: Problem, case: Simulation, names: list[str]) -> Proble
             controls[name] = replace(control, varies="time" if single else "region")
         doses: Any = problem.doses[name]
         constraints.append(Constraint(total=doses, max=case.doses[name]))
-        if not any(limit.peak and name in limit.controls for limit in declared):
+        if not any(limit.peak and _caps(limit, name) for limit in declared):
             pace = (case._counts[f"doses {name}"].sum(axis=1) / np.diff(case.times)).max()
             constraints.append(Constraint(peak=doses, max=pace))
     return Problem(
@@ -105,7 +112,9 @@ def budget_curve(
 ) -> BudgetCurve:
     """The optimum for each `max` of one constraint. `known` is the study's own result."""
     constraints, position = _with_budget(study, number)
-    own = constraints[position].max if position < len(study.constraints) else None
+    declared = constraints[position]
+    own = declared.min if declared.max is None else declared.max
+    own = own if position < len(study.constraints) else None
     if known is not None and known._case.optimisation is None:
         known = None
     if budgets is None:
@@ -117,7 +126,7 @@ def budget_curve(
     points, before = [], None
     start: Mapping[str, Schedule] | None = None
     for budget in wanted:
-        constraints[position] = replace(constraints[position], max=budget)
+        constraints[position] = _at_budget(declared, budget)
         changed = study.replace(constraints=list(constraints), output=Output(frames=2))
         try:
             found = known if known and budget == own else changed.optimize(start=start)
@@ -140,6 +149,15 @@ def budget_curve(
     )
 
 
+def _at_budget(constraint: Constraint, budget: float) -> Constraint:
+    """Its max is moved, or else its min. An equality stays one."""
+    if constraint.max is None:
+        return replace(constraint, min=budget)
+    if constraint.min is not None and (constraint.min == constraint.max or constraint.min > budget):
+        return replace(constraint, min=budget, max=budget)
+    return replace(constraint, max=budget)
+
+
 def _with_budget(study: "Study", number: int | None) -> tuple[list[Constraint], int]:
     """The constraints, and the position of the budget among them; one is added if there is none."""
     constraints, problem = list(study.constraints), study._problem
@@ -148,7 +166,7 @@ def _with_budget(study: "Study", number: int | None) -> tuple[list[Constraint], 
             raise InputError(f"there is no constraint {number}: the study has {len(constraints)}.")
         return constraints, number - 1
     for position, limit in enumerate(problem.limits.located(problem.integrands)):
-        if not limit.peak and limit.controls:
+        if limit.kind == "total" and limit.controls and math.isfinite(limit.max):
             return constraints, position
     doses: Any = sum(problem.doses[name] for name in dosing(problem))
     return [*constraints, Constraint(total=doses, max=0)], len(constraints)

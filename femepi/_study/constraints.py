@@ -1,5 +1,6 @@
 """A study's constraints, as limits on what the engine records."""
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,14 +10,17 @@ import sympy
 from femepi._base.errors import located
 from femepi._control.layout import zones_in
 from femepi._control.limits import Limit
+from femepi._model.program import TIME
 from femepi._model.scope import Scope
 
 if TYPE_CHECKING:
     from femepi._study.problem import Problem
 
+_JUST_BEFORE = 1 - 1e-7  # of a time: enough to undo the engine's nudge into the next step
+
 
 class Limits:
-    """A peak that depends on a control is also recorded as it stands just before each step.
+    """A peak that holds a control or the time is also recorded as it stands just before each step.
 
     Attributes:
         lagged: The name under which the kernels know each such control's previous value.
@@ -33,10 +37,16 @@ class Limits:
         for k, constraint in enumerate(self._declared, 1):
             with located(f"constraint {k}"):
                 self._zones.append(zones_in(problem.space, constraint._regions))
-        jumping = [k for k, c in enumerate(self._declared) if c.total is None and self._controls[k]]
+        jumping = [
+            k
+            for k, c in enumerate(self._declared)
+            if c._kind == "peak" and (self._controls[k] or TIME.name in reached[k])
+        ]
         self.lagged = {name: f"{name} before" for k in jumping for name in self._controls[k]}
-        moved = scope.following(self.lagged)
+        timed = {TIME.name} if any(TIME.name in reached[k] for k in jumping) else set()
+        moved = scope.following({*self.lagged, *timed})
         earlier = {sympy.Symbol(name): sympy.Symbol(f"{name} before") for name in moved}
+        earlier[TIME] = TIME * _JUST_BEFORE
         self.before = {k: self._expressions[k].xreplace(earlier) for k in jumping}
         if copied := [name for name in scope.order if name in moved]:
             more = {f"{name} before": scope.definitions[name].xreplace(earlier) for name in copied}
@@ -47,8 +57,9 @@ class Limits:
         return [
             Limit(
                 label=f"constraint {k + 1} ({constraint._text})",
-                max=float(constraint.max or 0),
-                peak=constraint.total is None,
+                min=-math.inf if constraint.min is None else float(constraint.min),
+                max=math.inf if constraint.max is None else float(constraint.max),
+                kind=constraint._kind,
                 zones=self._zones[k],
                 integrand=integrands[self._expressions[k]],
                 before=integrands[self.before[k]] if k in self.before else None,

@@ -1,18 +1,19 @@
 """From a study to its best plan: the step, the optimiser and the end time, brought together."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
-from femepi._base.errors import FemepiError, InputError, collected_warnings
+from femepi._base.errors import FemepiError, InputError, collected_warnings, warn
 from femepi._control.end_time import EndSearch, search_end
 from femepi._control.feasibility import InfeasibleError
 from femepi._control.layout import Schedule
 from femepi._control.optimum import Optimum, minimise
 from femepi._control.reduced import ReducedObjective
+from femepi._model.program import TIME
 from femepi._results.result import Result
 from femepi._results.simulation import Optimisation
 from femepi._solver.grid import Grid
@@ -50,9 +51,8 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
                 if longest.error is None:
                     break
                 error = chooser.error_of(search.latest, grid)
-                overshoot = (
-                    chooser.tolerance * _overshoot(problem, search.latest, grid) / _OVERSHOOT
-                )
+                overshoot = _overshoot(problem, search.latest, grid, optimum.sizes)
+                overshoot *= chooser.tolerance / _OVERSHOOT
             except StepError:
                 retries += 1
                 if longest.error is None or retries > _MOST_RETRIES:
@@ -64,12 +64,14 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
                 break
             longest = chooser.more(longest, max(error, overshoot))
 
+    _check_evaluated(problem, optimum)
     baseline = record(problem, problem.baseline, {}, replace(grid, error=longest.error), "baseline")
     controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
     optimisation = Optimisation(
         optimizer=study.solver.optimizer,
         evaluations=search.evaluations,
         residual=optimum.residual,
+        remaining=optimum.remaining,
         history=tuple(search.history if ends is None else optimum.history),
         constraints=optimum.constraints,
         end_search=ends,
@@ -78,13 +80,32 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
     return Result(study, baseline, replace(controlled, optimisation=optimisation))
 
 
-def _overshoot(problem: Problem, plan: dict[str, Schedule], grid: Grid) -> float:
-    """The most by which a constraint is exceeded with half the step, relative to its bound."""
+def _overshoot(
+    problem: Problem, plan: dict[str, Schedule], grid: Grid, sizes: Sequence[float]
+) -> float:
+    """The most by which a bound is passed with half the step, relative to it or to its size."""
     if not problem.constraints:
         return 0.0
     finer = problem.reduced(grid.finer())
     series = finer._engine.run(finer._layout.sample(plan))
-    return max(((c.attained(series) - c.max) / abs(c.max) if c.max else 0) for c in finer._limits)
+    sides = [side for limit in finer._limits for side in limit.sides]
+    return max(
+        float(side.excess(side.limit.samples(series)).max()) / (abs(side.bound) or size or 1)
+        for side, size in zip(sides, sizes, strict=True)
+    )
+
+
+def _check_evaluated(problem: Problem, optimum: Optimum) -> None:
+    """A switch in time can hide an expression from every step, and its bound would seem slack."""
+    limits = problem.limits.located(problem.integrands)
+    owners = [k for k, limit in enumerate(limits) for _ in limit.sides]
+    for k, size in dict(zip(owners, optimum.sizes, strict=True)).items():
+        timed = TIME.name in problem.scope.reach([problem.constraints[k]])
+        if timed and size == 0 and optimum.constraints[k].value == 0:
+            warn(
+                f"{limits[k].label} is zero at every step of every plan tried, so it bounds "
+                "nothing. Give it a span of time within the run, or use final for the end."
+            )
 
 
 class _Search:
@@ -118,7 +139,7 @@ class _Search:
             return longest, self._solve(self.problem.reduced(longest)), None
 
         failures: dict[float, InfeasibleError] = {}
-        found: dict[float, tuple[Grid, dict[str, Schedule], tuple[Floats, ...]]] = {}
+        found: dict[float, tuple[Grid, dict[str, Schedule], Optimum]] = {}
 
         def trial(end: float, steps_of: float) -> tuple[float, float]:
             objective = self.problem.reduced(grid := longest.until(end, steps_of))
@@ -127,7 +148,7 @@ class _Search:
             except InfeasibleError as error:
                 failures[end] = error
                 return math.inf, 0.0
-            found[end] = (grid, self.latest, self._prices)
+            found[end] = (grid, self.latest, optimum)
             # At an optimum the plan's own response to the end does not change J, to first order.
             return optimum.value, objective._end_derivative(optimum.plan, optimum.multipliers)
 
@@ -137,8 +158,9 @@ class _Search:
             raise InfeasibleError(
                 f"no end time is feasible. With an end of {end:g}, {failures[end]}"
             )
-        grid, self.latest, self._prices = found[ends.end]
-        return grid, self._solve(self.problem.reduced(grid)), ends
+        grid, self.latest, optimum = found[ends.end]
+        self._prices = optimum.prices
+        return grid, optimum, ends
 
     def _solve(self, objective: ReducedObjective) -> Optimum:
         before = self.evaluations

@@ -68,7 +68,7 @@ class Problem:
             for key in ("running", "final", "duration")
         )
         self.constraints = [
-            values.expression(c.peak if c.total is None else c.total, f"constraint {k}")
+            values.expression(c._expression, f"constraint {k}")
             for k, c in enumerate(study.constraints, 1)
         ]
         self.observed = {key: values.expression(v, key) for key, v in (observed or {}).items()}

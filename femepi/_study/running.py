@@ -10,7 +10,6 @@ from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import suggest
-from femepi._control.feasibility import exceeds
 from femepi._control.layout import Layout, Schedule
 from femepi._control.spec import Control
 from femepi._results.result import Result
@@ -43,9 +42,11 @@ def run_plan(
     baseline = record(problem, problem.baseline, {}, grid, "baseline")
     controlled = record(problem, problem.controlled, schedules, grid, "controlled")
     limits = problem.limits.located(problem.integrands)
-    for limit, value in zip(limits, controlled.constraints, strict=True):
-        if exceeds(value, limit, 1e-3):
-            warn(f"this plan breaks {limit.label}: {value:,.7g} against a max of {limit.max:,.7g}.")
+    for limit, value, rest in zip(
+        limits, controlled.constraints, baseline.constraints, strict=True
+    ):
+        if side := limit.broken(value, 1e-3, max(abs(value), abs(rest))):
+            warn(f"this plan breaks {limit.label}: {side.against(value)}.")
     return Result(study, baseline, controlled)
 
 

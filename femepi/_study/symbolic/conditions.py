@@ -23,11 +23,15 @@ class Conditions:
         counts = [number(k + 1) for k in range(len(stated.constraints))]
         self.multipliers = write.family("mu nu eta", counts, Role.MULTIPLIER)
         self.costs = [(stated.running, sympy.S.One)]
+        self._finals = [(stated.final, sympy.S.One)]
+        self._totals = list(self.costs)
         limits = zip(problem.study.constraints, stated.constraints, self.multipliers, strict=True)
         for spec, value, weight in limits:
             if spec.where and stated.spatial:
                 weight *= write.add(indicator(stated.place(spec.where)), Role.MULTIPLIER)
-            self.costs.append((value, weight))
+            (self._finals if spec._kind == "final" else self.costs).append((value, weight))
+            if spec._kind == "total":
+                self._totals.append((value, weight))
         routes: dict[tuple[str | None, str | None], Terms] = defaultdict(list)
         for source, target, rate in stated.flows:
             routes[source, target].append(rate)
@@ -38,7 +42,7 @@ class Conditions:
         self.slopes, self._introduced = self.chain.gradient(
             [*self.costs, *moves], [*names, *problem.controls]
         )
-        self.terminal, at_end = self.chain.gradient([(stated.final, sympy.S.One)], names)
+        self.terminal, at_end = self.chain.gradient(self._finals, names)
         self._introduced += at_end
 
     def adjoint(self) -> Section:
@@ -61,13 +65,16 @@ class Conditions:
         for k, spec in enumerate(self.problem.study.constraints):
             kind = (
                 "a measure in time, which may have atoms, and is zero whenever"
-                if spec.total is None
+                if spec._kind == "peak"
                 else "a constant, and is zero if"
             )
             template = f"The multiplier #1 is {kind} constraint {k + 1} is slack."
-            remarks.append(
-                sentence(template, fill("#1 >= 0", r"#1 \ge 0", write(self.multipliers[k])))
-            )
+            multiplier = write(self.multipliers[k])
+            if spec.min is None:
+                multiplier = fill("#1 >= 0", r"#1 \ge 0", multiplier)
+            elif spec.max is None:
+                multiplier = fill("#1 <= 0", r"#1 \le 0", multiplier)
+            remarks.append(sentence(template, multiplier))
         system += [*self._introduced, *motion.travel(adjoint=True)]
         equations = (*system, *boundary, *terminal)
         return Section("Adjoint system", equations, tuple(remarks))
@@ -78,14 +85,13 @@ class Conditions:
         if not study._free_end:
             return Section("End time", ())
         inside: Terms = []
-        for (value, weight), spec in zip(self.costs, [None, *study.constraints], strict=True):
-            if spec is None or spec.total is not None:
-                inside += [weight * term for term in write.parts(value)]
+        for value, weight in self._totals:
+            inside += [weight * term for term in write.parts(value)]
         for name, symbol in self.adjoints.items():
-            if self.terminal[name] or any(spec.total is None for spec in study.constraints):
+            if self.terminal[name] or any(spec._kind == "peak" for spec in study.constraints):
                 rate = fill("(#1)", "#1", stated.rate_of_change(write(name)))
                 inside.append(symbol * write.add(rate, Role.ADJOINT))
-        final, first = self.chain.gradient([(stated.final, sympy.S.One)], ["t"])
+        final, first = self.chain.gradient(self._finals, ["t"])
         duration, second = self.chain.gradient([(stated.duration, sympy.S.One)], ["t"])
         inside = [term for term in inside + final["t"] if term != 0]
         parts = [stated.over_space(write.terms(inside))] * bool(inside)

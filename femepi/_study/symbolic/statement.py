@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from femepi._study.problem import Problem
 
 AT_MOST = Markup("<=", r"\le")
+AT_LEAST = Markup(">=", r"\ge")
 
 
 class Statement:
@@ -132,10 +133,16 @@ class Statement:
             parts.append(self.at_end(self.sum_of(self.duration)))
         limits = []
         for spec, value in zip(self.problem.study.constraints, self.constraints, strict=True):
-            over = self.over_space if spec.total is None else self.over_run
-            left = joined(" ", " ", over(self.sum_of(value), self.place(spec.where)))
-            note = words("at all times") if spec.total is None else None
-            limits.append(Equation(left, [self.write(spec.max)], note, AT_MOST))
+            over = self.over_run if spec._kind == "total" else self.over_space
+            terms = self.at_end(self.sum_of(value)) if spec._kind == "final" else self.sum_of(value)
+            left = joined(" ", " ", over(terms, self.place(spec.where)))
+            note = words("at all times") if spec._kind == "peak" else None
+            if spec.min is not None and spec.min == spec.max:
+                limits.append(Equation(left, [self.write(spec.min)], note))
+                continue
+            for bound, relation in ((spec.min, AT_LEAST), (spec.max, AT_MOST)):
+                if bound is not None:
+                    limits.append(Equation(left, [self.write(bound)], note, relation))
         return [
             Section("Objective", (Equation(self.cost, added(parts)),) if parts else ()),
             Section("Constraints", tuple(limits)),
