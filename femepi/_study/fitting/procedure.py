@@ -126,7 +126,7 @@ def fit_study(
             "seed": seed,
             "observations": len(data.values),
             "iterations": best.iterations,
-            "steps": best.steps,
+            "steps": predictor.grid(best.steps).steps,
         },
         _file=file_tables(fitted),
     )
