@@ -1,13 +1,16 @@
 """A result's numbers as the cards and tables of the report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femepi._results.comparison import BudgetCurve, Comparison
+from femepi._results.digits import Digits, amount, peak_time, r0_text
 from femepi._results.drawing.style import clipped
-from femepi._results.headlines import allowed, amount
+from femepi._results.headlines import allowed, attained, r0_basis
 from femepi._results.quantities import CASE_TITLES, moment, still_rising, watched
 from femepi._results.regional import regional_figures
 from femepi._results.simulation import Simulation
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
 MOST_ROWS = 2000
 _MOST_CONTROLS = 6
 _LONGEST_NAME = 100
+_GIVEN = Digits(1e-12)  # for initial totals, which are data
 _HEADINGS = {"case": "Allocation", "objective": "Cost J", "peak": "Most infected at once"}
 
 
@@ -35,11 +39,17 @@ class Table:
     note: str = ""
 
 
-def people(value: float) -> str:
-    """A head count. The far tail of a front is not worth its digits."""
-    return (
-        "0" if abs(value) < 0.005 else amount(float(f"{value:.3g}") if abs(value) < 10 else value)
-    )
+def _head_count(digits: Digits, value: float) -> str:
+    """The far tail of a front is not worth its digits."""
+    if abs(value) < 0.005:
+        return "0"
+    return digits(float(f"{value:.3g}") if abs(value) < 10 else value)
+
+
+def _writers(result: "Result") -> tuple[Digits, Callable[[float], str]]:
+    """How to write this result's figures, and its head counts."""
+    digits = Digits.of(result._cases.values())
+    return digits, partial(_head_count, digits)
 
 
 def _change(before: float, after: float) -> str:
@@ -52,11 +62,12 @@ def _change(before: float, after: float) -> str:
 def _when(result: "Result", case: Simulation) -> str:
     if case.peak is None or still_rising(case):
         return "at the end, and still rising"
-    return "at " + moment(result.study, case.peak[0]).replace(" ", "\N{NO-BREAK SPACE}")
+    return "at " + moment(result.study, peak_time(case)).replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def cards(result: "Result") -> list[Card]:
     study, before, after = result.study, result.baseline, result.controlled
+    digits, people = _writers(result)
     found = []
     if before.peak and before.infections is not None and (peak := result._case.peak):
         note = _when(result, result._case)
@@ -70,14 +81,17 @@ def cards(result: "Result") -> list[Card]:
             note += f"; baseline {people(before.peak[1])} {_when(result, before)}"
         found.append(Card("Most infected at once", people(peak[1]), note))
     for name, doses in list(after.doses.items())[:_MOST_CONTROLS] if after else ():
-        total = sum(before.initial.values())
+        total = sum(before.initial[name] for name in study.model._people)
         note = f"{100 * doses / total:.3g} per 100 people" if total else ""
         found.append(Card(f"Doses used ({name})", people(doses), note))
     if (optimisation := result._case.optimisation) and (search := optimisation.end_search):
         found.append(Card("Best end time", moment(study, search.end), search.kind))
     if before.objective or result.objective:
-        note = f"baseline {amount(before.objective)}" if after else ""
-        found.append(Card("Cost J", amount(result.objective), note))
+        note = f"baseline {digits(before.objective)}" if after else ""
+        found.append(Card("Cost J", digits(result.objective), note))
+    if (r0 := result._r0).infected:
+        value = "None" if r0.value is None else r0_text(r0.value, on_mesh=study.domain is not None)
+        found.append(Card("R0", value, f"{r0_basis(result)}. {r0.note or ''}".strip()))
     return found
 
 
@@ -85,9 +99,9 @@ def outcome(result: "Result") -> Table:
     """Everyone in each compartment at the start and at the end."""
     before, cases = result.baseline, result._cases
     header = ["Compartment", "At the start", *(f"{CASE_TITLES[key]}, at the end" for key in cases)]
-    finals = [case.final for case in cases.values()]
+    finals, people = [case.final for case in cases.values()], _writers(result)[1]
     rows = [
-        [name, people(start), *(people(final[name]) for final in finals)]
+        [name, _head_count(_GIVEN, start), *(people(final[name]) for final in finals)]
         for name, start in before.initial.items()
     ]
     return Table(header, rows)
@@ -96,12 +110,13 @@ def outcome(result: "Result") -> Table:
 def constraints(result: "Result") -> Table | None:
     if not (found := result._case.optimisation) or not found.constraints:
         return None
+    digits = Digits.of(result._cases.values())
     rows = [
         [
             clipped(limit.label, 3 * _LONGEST_NAME),
             allowed(limit),
-            amount(limit.value),
-            amount(limit.price) if limit.price else "not binding",
+            attained(limit, digits),
+            digits(limit.price) if limit.price else "not binding",
         ]
         for limit in found.constraints[:MOST_ROWS]
     ]
@@ -114,8 +129,8 @@ def alternatives(found: Comparison | BudgetCurve | None) -> Table | None:
         return None
     rows = found._rows()[:MOST_ROWS]
     header = [_HEADINGS.get(key) or clipped(key[:1].upper() + key[1:], 100) for key in rows[0]]
-    cells = [[v if isinstance(v, str) else amount(v) for v in row.values()] for row in rows]
-    return Table(header, cells)
+    writers: dict[str, Callable[..., str]] = {"case": str, "budget": amount}
+    return Table(header, [[writers.get(k, Digits())(v) for k, v in row.items()] for row in rows])
 
 
 def ranked_regions(result: "Result") -> dict[str, np.ndarray]:
@@ -149,10 +164,11 @@ def regions(result: "Result") -> Table | None:
         }
     for name in list(result._case.doses)[:_MOST_CONTROLS] if compared else ():
         columns[f"{case}_doses_{name}"] = f"Doses ({name})"
-    rows = []
+    rows, people = [], _writers(result)[1]
     for name, zones in list(ranked.items())[:MOST_ROWS]:
         figures = regional_figures(result, zones)
         cells = {key: people(value) for key, value in figures.items()}
+        cells["people"] = _head_count(_GIVEN, figures["people"])
         if "change" in columns:
             cells["change"] = _change(*(figures[f"{k}_infections"] for k in result._cases))
         rows.append([clipped(name, _LONGEST_NAME), *(cells[key] for key in columns)])

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from femepi._geometry.domain import Domain
 from femepi._results.simulation import Optimisation, Simulation
-from femepi._study.reproduction import defined_r0
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
@@ -16,8 +15,10 @@ FORMAT = 1  # of the summary and of the saved result
 def summary(result: "Result") -> dict[str, Any]:
     study = result.study
     content = {"format": FORMAT, "title": study.title, **describe_domain(study.domain)}
-    if (r0 := defined_r0(study._problem)) is not None:
-        content["r0"] = r0
+    if (r0 := result._r0).value is not None:
+        content["r0"] = r0.value
+    if r0.infected and r0.note:
+        content["r0_note"] = r0.note
     content |= {name: _case(case) for name, case in result._cases.items()}
     if result.controlled is not None and result.infections_averted is not None:
         content["controlled"]["infections_averted"] = result.infections_averted

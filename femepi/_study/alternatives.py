@@ -59,7 +59,7 @@ def compare(result: Result) -> Comparison:
     grid = Grid.through(case.times)
     engine, layout = problem.engine(problem.controlled, grid)
     limits = problem.limits.located(problem.integrands)
-    shares = {"by population": list(range(len(problem.compartments)))}
+    shares = {"by population": [problem.compartments.index(n) for n in problem.model._people]}
     if problem.model._infected:
         shares["by incidence"] = [problem.integrands[problem.infections]]
     cases = {"no action": result.baseline}

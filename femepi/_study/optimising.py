@@ -18,7 +18,7 @@ from femepi._results.result import Result
 from femepi._results.simulation import Optimisation
 from femepi._solver.grid import Grid
 from femepi._solver.system import StepError
-from femepi._study.front import check_front
+from femepi._study.cautions import check_study
 from femepi._study.problem import Problem
 from femepi._study.running import record
 from femepi._study.stepping import StepChooser
@@ -37,7 +37,7 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Result:
         raise InputError(
             'a plan needs a cost to lower. Add an objective, as in running = "I + u**2".'
         )
-    check_front(problem)
+    check_study(problem)
     chooser = StepChooser(problem, study._longest)
     longest = chooser.choose()
     with progress.task("optimising", unit="gradient") as advance:

@@ -76,10 +76,8 @@ class Problem:
 
         self.scope = Scope(definitions, {**values.at_sites(), _ACTING: 1.0}, self.compartments)
         self._check_roles()
-        infections = self.model._infections()
-        self.infections = sympy.Add(*(flow.rate for flow in infections))
-        others = [flow for flow in self.model._flows if flow not in infections]
-        self.doses = {name: doses(others, name) for name in study.controls}
+        self.infections = sympy.Add(*(flow.rate for flow in self.model._infections()))
+        self.doses = {name: doses(self.model._dosing(), name) for name in study.controls}
         self.limits = Limits(self)
         recorded = [
             *map(sympy.Symbol, self.compartments),

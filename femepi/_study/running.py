@@ -16,13 +16,13 @@ from femepi._results.result import Result
 from femepi._results.simulation import Simulation, frame_store
 from femepi._solver.grid import SAME_TIME, Grid
 from femepi._solver.system import System
-from femepi._study.front import check_front
+from femepi._study.cautions import check_study
 from femepi._study.problem import Problem
 from femepi._study.stepping import StepChooser
 
 
 def run_baseline(problem: Problem) -> Result:
-    check_front(problem)
+    check_study(problem)
     grid = StepChooser(problem, problem.study._longest).choose()
     return Result(problem.study, record(problem, problem.baseline, {}, grid, "baseline"))
 
@@ -37,7 +37,7 @@ def run_plan(
     if not schedules and not problem.fixed:
         return run_baseline(problem)
     problem = _following(problem, schedules)
-    check_front(problem)
+    check_study(problem)
     grid = grid or plan_chooser(problem, schedules).choose(schedules)
     baseline = record(problem, problem.baseline, {}, grid, "baseline")
     controlled = record(problem, problem.controlled, schedules, grid, "controlled")

@@ -198,9 +198,23 @@ def test_only_people_are_counted(tmp_path):
     assert result.baseline.infections == pytest.approx(9999 - s[-1], rel=1e-4)
     assert result.baseline.peak[1] == pytest.approx(np.max(i), rel=1e-4)
     assert not said(result.study)
+    assert "R0: 6.275, with I, Z as infected (the peak counts I)." in str(result)
     result.save(tmp_path)
     loaded = fe.Result.load(tmp_path)
     assert loaded.study.model.people == ("S", "I", "R") and loaded.summary() == result.summary()
+
+
+def test_a_run_warns_and_prints_why_there_is_no_r0():
+    with pytest.warns(fe.FemepiWarning, match=r"model\.people"):
+        study(COUNTER, end=10).run()
+    endless = study("S -> I: S*I/N", end=1).run()
+    assert "No R0" in str(endless) and "never stop" in endless.summary()["r0_note"]
+
+
+def test_doses_are_given_to_people():
+    flows = f"{DENGUE}; S -> R: u*S; M ->: u*M; -> C: u*S"
+    sprayed = study(flows, people=["S", "I", "R"]).replace(controls={"u": fe.Control(max=1)})
+    assert str(sprayed._problem.doses["u"]) == "S*u"
 
 
 def test_a_model_written_in_shares():

@@ -16,7 +16,7 @@ from results.studies import AWKWARD, made_up
 import femepi as fe
 from femepi._command.main import main
 from femepi._reporting.mathml import mathml
-from femepi._results.headlines import amount
+from femepi._results.digits import Digits, amount
 from femepi._study.symbolic.markup import words
 
 
@@ -34,9 +34,9 @@ def command(capsys, *arguments):
 def test_a_map_report_has_the_figures_the_credits_and_nothing_remote(morocco, tmp_path):
     page = page_of(morocco, tmp_path)
     for figure in (morocco.infections_averted, morocco.controlled.doses["u"], morocco.objective):
-        assert f"<strong>{amount(figure)}</strong>" in page
+        assert f"<strong>{Digits()(figure)}</strong>" in page
     doses = morocco.totals("doses u", by="region").iloc[-1]["Casablanca-Settat"]
-    assert re.search(rf"Casablanca-Settat</th>.*<td>{amount(doses)}</td></tr>", page)
+    assert re.search(rf"Casablanca-Settat</th>.*<td>{Digits()(doses)}</td></tr>", page)
     assert "Some regions overlap" in page and "Haut-Commissariat au Plan" in page
     assert "Chart: The cost at each iterate" in page and "<mfrac>" in page
     assert all(
@@ -59,7 +59,7 @@ def test_allocation_rules_and_budgets_reach_the_report_of_a_saved_result(square,
     for table in (comparison.table(), curve.table()):
         for name, cost in table["objective"].items():
             label = name if isinstance(name, str) else amount(name)
-            assert f'<th scope="row">{label}</th><td>{amount(cost)}</td>' in page
+            assert f'<th scope="row">{label}</th><td>{Digits()(cost)}</td>' in page
     assert "Chart: Shadow price" in page
 
 
