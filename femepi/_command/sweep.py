@@ -65,12 +65,13 @@ def sweep(
 
 
 def _text(table: "pd.DataFrame", keys: list[str]) -> str:
-    from femepi._results.headlines import aligned, amount
+    from femepi._results.digits import Digits
+    from femepi._results.headlines import aligned
 
     def cell(name: str, value: Any) -> str:
         if name in keys or isinstance(value, str):
             return str(value)
-        return amount(value) if value == value else ""
+        return Digits()(value) if value == value else ""
 
     names = [*keys, *(name for name in (*_SHOWN, "controlled.infections") if name in table)]
     rows = table[names].head(_MOST_SHOWN).itertuples(index=False)

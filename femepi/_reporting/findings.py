@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femepi._results.comparison import BudgetCurve, Comparison
+from femepi._results.comparison import BudgetCurve, Comparison, written
 from femepi._results.digits import Digits, amount, peak_time, r0_text
 from femepi._results.drawing.style import clipped
 from femepi._results.headlines import allowed, attained, r0_basis
@@ -127,10 +127,9 @@ def constraints(result: "Result") -> Table | None:
 def alternatives(found: Comparison | BudgetCurve | None) -> Table | None:
     if found is None:
         return None
-    rows = found._rows()[:MOST_ROWS]
+    rows = written(found)[:MOST_ROWS]
     header = [_HEADINGS.get(key) or clipped(key[:1].upper() + key[1:], 100) for key in rows[0]]
-    writers: dict[str, Callable[..., str]] = {"case": str, "budget": amount}
-    return Table(header, [[writers.get(k, Digits())(v) for k, v in row.items()] for row in rows])
+    return Table(header, [[*row.values()] for row in rows])
 
 
 def ranked_regions(result: "Result") -> dict[str, np.ndarray]:

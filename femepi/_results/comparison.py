@@ -1,13 +1,14 @@
 """Outcomes side by side: a plan with its alternatives, and the optimum against the budget."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from femepi._base.arrays import Floats
-from femepi._results.headlines import aligned, amount
+from femepi._results.digits import Digits, amount
+from femepi._results.headlines import aligned
 from femepi._results.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ class Outcome:
         peak: The most people infected at once.
         constraints: The value that each of the study's constraints attains.
         infected: The people infected at `times`.
+        error: The relative error that sets how many digits are printed.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Outcome:
     constraints: tuple[float, ...]
     times: Floats
     infected: Floats | None
+    error: float = Digits().error
 
     @classmethod
     def _of(cls, name: str, case: Simulation, constraints: int) -> "Outcome":
@@ -48,6 +51,7 @@ class Outcome:
             constraints=case.constraints[:constraints],
             times=case.times[kept],
             infected=case._by_zone("infected").sum(axis=1)[kept] if case.peak else None,
+            error=Digits.of([case]).error,
         )
 
     def _figures(self, baseline: "Outcome") -> dict[str, Any]:
@@ -76,9 +80,9 @@ class Comparison:
         return comparison_figure(self)
 
     def __str__(self) -> str:
-        rows = self._rows()
+        rows = written(self)
         keys = [key for key in rows[0] if key != "case"]
-        lines = [[key, *(amount(row[key]) for row in rows)] for key in keys]
+        lines = [[key, *(row[key] for row in rows)] for key in keys]
         return "\n".join(aligned([["", *(row["case"] for row in rows)], *lines]))
 
     def _rows(self) -> list[dict[str, Any]]:
@@ -115,14 +119,21 @@ class BudgetCurve:
         return budget_figure(self)
 
     def __str__(self) -> str:
-        rows = self._rows()
-        return "\n".join(aligned([[*rows[0]], *([*map(amount, row.values())] for row in rows)]))
+        rows = written(self)
+        return "\n".join(aligned([[*rows[0]], *([*row.values()] for row in rows)]))
 
     def _rows(self) -> list[dict[str, Any]]:
         return [
             {"budget": budget, **outcome._figures(self.baseline), "shadow price": price}
             for budget, price, outcome in zip(self.budgets, self.prices, self.outcomes, strict=True)
         ]
+
+
+def written(table: Comparison | BudgetCurve) -> list[dict[str, str]]:
+    """The rows as text. A budget is given, and so has no error."""
+    digits = Digits(max((outcome.error for outcome in table.outcomes), default=1))
+    writers: dict[str, Callable[[Any], str]] = {"case": str, "budget": amount}
+    return [{k: writers.get(k, digits)(v) for k, v in row.items()} for row in table._rows()]
 
 
 def _frame(rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from femepi._results.comparison import BudgetCurve, Comparison, Outcome
+from femepi._results.digits import Digits
 from femepi._results.drawing.curves import HEIGHT, WIDTH, Chart, finish
 from femepi._results.drawing.sheet import Sheet
 from femepi._results.drawing.style import CASES, COLOURS, clipped, number_ticks, styled
-from femepi._results.headlines import amount
 
 _RULES = {
     "no action": CASES["baseline"],
@@ -72,7 +72,7 @@ def _curves(outcomes: Sequence[Outcome], axes: Axes) -> None:
 def _bars(outcomes: Sequence[Outcome], gains: Sequence[float], axes: Axes) -> None:
     colours = [_RULES.get(o.name, CASES["controlled"])["color"] for o in outcomes]
     bars = axes.barh([outcome.name for outcome in outcomes], gains, 0.6, color=colours)
-    axes.bar_label(bars, [amount(gain) for gain in gains], padding=3)
+    axes.bar_label(bars, [Digits()(gain) for gain in gains], padding=3)
     axes.invert_yaxis()
     axes.margins(x=0.35)
     number_ticks(axes.xaxis)

@@ -120,11 +120,11 @@ class Action:
 def watched(result: "Result") -> Quantity:
     """The infected, or the last compartment of a model that has none."""
     case, among = result.baseline, _residents(result)
-    parts = case._infected or tuple(case._levels)[-1:]
+    parts = case._infected or result.study.model._people[-1:]
     name = " + ".join(parts)
     if case._infected:
         name = f"Infected ({name})" if len(name) <= 24 else "Infected"
-    return Quantity(name, parts, among if len(among) > len(parts) else ())
+    return Quantity(name, parts, among if set(among) > set(parts) else ())
 
 
 def quantities(result: "Result") -> dict[str, Quantity | Action]:
@@ -135,7 +135,9 @@ def quantities(result: "Result") -> dict[str, Quantity | Action]:
     }
     found |= {name: Action(name, result.study) for name in result.study.controls}
     others = (name for name in result.baseline._levels if name not in found)
-    return found | {name: Quantity(name, (name,), among) for name in others}
+    return found | {
+        name: Quantity(name, (name,), among if name in among else ()) for name in others
+    }
 
 
 def quantity(result: "Result", name: str | None) -> Quantity | Action:
@@ -146,8 +148,9 @@ def quantity(result: "Result", name: str | None) -> Quantity | Action:
 
 
 def _residents(result: "Result") -> tuple[str, ...]:
-    """Every compartment, if together they are the people of the census."""
+    """The compartments of people, if together they are those of the census."""
     domain, initial = result.study.domain, result.baseline.initial
+    initial = {name: initial[name] for name in result.study.model._people}
     if domain is None or domain.population is None:
         return ()
     census = float(domain.sites.mass @ domain.population)

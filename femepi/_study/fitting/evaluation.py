@@ -15,7 +15,7 @@ from femepi._base.errors import InputError, SolverError, collected_warnings, war
 from femepi._base.names import shown
 from femepi._base.parallel import check_workers
 from femepi._base.writing import write_csv, write_json
-from femepi._results.headlines import amount
+from femepi._results.digits import Digits
 from femepi._results.result import Result
 from femepi._results.simulation import Output
 from femepi._solver.grid import Grid
@@ -70,9 +70,9 @@ class Evaluation:
         write_json(Path(folder) / "uncertainty.json", {"format": FORMAT, **content})
 
     def __repr__(self) -> str:
-        low, high = map(amount, self.interval)
+        low, high = map(Digits(), self.interval)
         return (
-            f"Infections averted: {amount(self.estimate)} (95% interval {low} to {high}, over "
+            f"Infections averted: {Digits()(self.estimate)} (95% interval {low} to {high}, over "
             f"{len(self.averted):,} refits)"
         )
 

@@ -16,6 +16,7 @@ from femepi._inference.losses import Counts, Loss, Squares
 from femepi._inference.marquardt import Box
 from femepi._inference.observations import Data
 from femepi._inference.resampling import Resampler
+from femepi._study.cautions import check_study
 from femepi._study.fitting.batches import Pool
 from femepi._study.fitting.cases import read_cases
 from femepi._study.fitting.cautions import cautions
@@ -24,7 +25,6 @@ from femepi._study.fitting.result import Curve, Estimated, Fit, interval
 from femepi._study.fitting.spec import Spec, read_spec
 from femepi._study.fitting.study_file import file_tables
 from femepi._study.fitting.unknowns import box_of, read_unknowns, with_values
-from femepi._study.front import check_front
 from femepi._study.reproduction import defined_r0
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def fit_study(
     values = best.point.tolist()
     fitted = with_values(study, {u.address: v for u, v in zip(unknowns, values, strict=True)})
     if study.domain is not None:
-        check_front(fitted._problem)
+        check_study(fitted._problem)
     r0s = [value for _, _, value in refits if value is not None]
     return Fit(
         study=fitted,
