@@ -68,10 +68,15 @@ def _text(table: "pd.DataFrame", keys: list[str]) -> str:
     from femepi._results.digits import Digits
     from femepi._results.headlines import aligned
 
+    solved = table[table["status"] != "failed"]
+    errors = solved.reindex(columns=["baseline.time_error"]).to_numpy(float).ravel()
+    on_mesh = "nodes" in solved and solved["nodes"].max() > 1
+    digits = Digits.given([e if e == e else None for e in errors], on_mesh=on_mesh)
+
     def cell(name: str, value: Any) -> str:
         if name in keys or isinstance(value, str):
             return str(value)
-        return Digits()(value) if value == value else ""
+        return digits(value) if value == value else ""
 
     names = [*keys, *(name for name in (*_SHOWN, "controlled.infections") if name in table)]
     rows = table[names].head(_MOST_SHOWN).itertuples(index=False)

@@ -26,12 +26,14 @@ class Digits:
 
     @classmethod
     def of(cls, cases: Iterable[Simulation]) -> "Digits":
-        errors = [_LEAST_ERROR]
-        for case in cases:
-            errors.append(case.time_error or 0)
-            if case.time_error is None or case._domain is not None:
-                errors.append(_UNMEASURED)
-        return cls(max(errors))
+        cases = list(cases)
+        on_mesh = any(case._domain is not None for case in cases)
+        return cls.given([case.time_error for case in cases], on_mesh=on_mesh)
+
+    @classmethod
+    def given(cls, time_errors: Iterable[float | None], *, on_mesh: bool) -> "Digits":
+        errors = (_UNMEASURED if error is None else error for error in time_errors)
+        return cls(max([_UNMEASURED if on_mesh else _LEAST_ERROR, *errors]))
 
     def rounded(self, value: float) -> float:
         digits = max(1, math.floor(1e-9 - math.log10(self.error)))
