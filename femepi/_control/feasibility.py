@@ -12,7 +12,7 @@ from femepi._control.reduced import ReducedObjective
 from femepi._solver.system import Series
 
 FEASIBLE = 1e-4  # the most by which a constraint is exceeded, relative to its bound
-_SHARES = (1, 1 / 4, 1 / 16, 1 / 64, 1 / 256)  # an optimum often lies far below a control's max
+_SHARES = (1 / 4, 1 / 16, 1 / 64, 1 / 256)  # an optimum often lies far below a control's max
 _BISECTIONS = 6
 
 
@@ -35,6 +35,7 @@ class Survey:
     Attributes:
         uniform: The baseline, then plans that are the same at all times, from the strongest down.
         sizes: The most that each side's expression reaches.
+        unlike: The best plan of each shape in time, and the strongest, as further starts.
         scale: What each row's excess is relative to.
     """
 
@@ -46,26 +47,32 @@ class Survey:
         for limit in rows.limits:
             limit.attained(self.idle)
         self._probes = [self._recorded(lambda: self._layout.lower, self.idle)]
-        for share in _SHARES if thorough else _SHARES[:1]:
+        self._full = self._try(self._steady, 1.0)
+        for share in _SHARES if thorough else ():
             self._try(self._steady, share)
         self.uniform = list(self._probes)
         scales = [side.scale(size) for side, size in zip(rows.sides, self.sizes, strict=True)]
         self.scale = np.array(scales)[rows.owner]
         self._check_start()
-        if thorough:
-            for shape in (self._steady, self._early, self._late):
-                self._explore(shape)
+        self.unlike = self.uniform[1:2]
+        for shape in (self._steady, self._early, self._late) if thorough else ():
+            known = len(self._probes)
+            self._explore(shape)
+            self.unlike += sorted(self._probes[known:], key=self._rank)[:1]
 
     def add(self, plan: Floats) -> None:
         self._try(lambda _: plan, 1)
 
     def best(self) -> Probe:
         """The feasible plan with the least J, or else the one that is nearest to feasible."""
-        return min(self._probes, key=lambda probe: (max(self._worst(probe), 1e-9), probe.value))
+        return min(self._probes, key=self._rank)
 
     def standard(self) -> Probe | None:
         """The best plan that is feasible."""
         return best if self._worst(best := self.best()) <= 1e-9 else None
+
+    def _rank(self, probe: Probe) -> tuple[float, float]:
+        return max(self._worst(probe), 1e-9), probe.value
 
     def _worst(self, probe: Probe) -> float:
         return float((probe.beyond / self.scale).max(initial=0))
@@ -87,7 +94,7 @@ class Survey:
     def _explore(self, shape: Callable[[float], Floats]) -> None:
         """Try some strengths, and close in on any at which the plans cease to be feasible."""
         tried = {share: self._try(shape, share) for share in (0.25, 0.5, 0.75)}
-        tried |= {0.0: self.uniform[0], 1.0: self._try(shape, 1.0)}
+        tried |= {0.0: self.uniform[0], 1.0: self._full}
 
         def feasible(probe: Probe | None) -> bool:
             return probe is not None and self._worst(probe) <= 1e-9

@@ -1,7 +1,9 @@
 """Minimising J at a fixed end time, and the record of how it went."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._control.descent import Box, Descent, Point
-from femepi._control.feasibility import FEASIBLE, InfeasibleError, Survey, infeasible
+from femepi._control.feasibility import FEASIBLE, InfeasibleError, Probe, Survey, infeasible
 from femepi._control.lagrangian import Lagrangian
 from femepi._control.lbfgs import lbfgs
 from femepi._control.limits import Limit
@@ -19,6 +21,7 @@ from femepi._solver.system import Series, StepError
 
 OPTIMIZERS = {"lbfgs": lbfgs, "sweep": sweep}
 _FIRMNESS = (1.0, 1e2, 1e4)  # of the penalties, in each attempt
+_SPARE = 300  # gradients, after which no further start is tried
 _CHEAP = 5e5  # sites times steps, below which even a convex cost is tried on simple plans
 
 
@@ -113,38 +116,66 @@ def minimise(
     )
     # J and the penalties may overflow at a wild trial, which the line search then rejects.
     with np.errstate(all="ignore"):
+        layout = objective._layout
+        cheap = start is None and layout.steps * len(layout.space.sites.node) < _CHEAP
+        survey = Survey(objective, thorough=start is None) if cheap or not plain else None
         if plain:
-            found = _convex(objective, descent, OPTIMIZERS[solver.optimizer], start)
+            solve = partial(_convex, descent, OPTIMIZERS[solver.optimizer], survey)
+            descent.baseline = None if start is None else objective(box.lower)
         else:
-            found = _constrained(objective, descent, start, prices)
-    return replace(found, evaluations=descent.evaluations, history=tuple(descent.history))
+            assert survey is not None
+            solve = partial(_constrained, objective, descent, survey, prices)
+        found = replace(solve(start), history=tuple(descent.history))
+        if survey is not None and start is None and layout.space.domain is None:
+            found = _best_of(found, solve, survey.unlike, descent)
+    return replace(found, evaluations=descent.evaluations)
+
+
+def _best_of(
+    found: Optimum, solve: Callable[[Floats], Optimum], starts: list[Probe], descent: Descent
+) -> Optimum:
+    """J often has several minima, such as suppression and mitigation."""
+    for start in starts:
+        if descent.evaluations > _SPARE:
+            break
+        descent.restart()
+        first = len(descent.history)
+        with suppress(InfeasibleError, SolverError):
+            other = solve(start.plan())
+            # Within these margins it is the same optimum, or one that leans harder on a bound.
+            leaning = sum(FEASIBLE * abs(limit.price * limit.value) for limit in other.constraints)
+            if other.value < found.value - found.remaining - leaning - 1e-9 * abs(found.value):
+                found = replace(other, history=tuple(descent.history[first:]))
+    return found
 
 
 def _convex(
-    objective: ReducedObjective,
     descent: Descent,
     method: Callable[[Descent, Floats], Point],
+    survey: Survey | None,
     start: Floats | None,
 ) -> Optimum:
     """The cost is convex in the controls, but J need not be, so a simple plan may do better."""
-    layout = objective._layout
-    descent.baseline = None if start is None else objective(layout.lower)
-    point = method(descent, layout.lower if start is None else start)
-    rival, value = layout.lower, descent.baseline or 0.0
-    if start is None and layout.steps * len(layout.space.sites.node) < _CHEAP:
-        best = Survey(objective, thorough=True).best()
-        rival, value = best.plan(), best.value
-    if value < point.value:
+    point = method(descent, descent.box.lower if start is None else start)
+    rival = (
+        survey.best()
+        if survey
+        else Probe(lambda: descent.box.lower, descent.baseline or 0, np.empty(0))
+    )
+    if rival.value < point.value:
         descent.restart()
-        point = method(descent, rival)
+        point = method(descent, rival.plan())
     return Optimum(point.plan, point.value, residual=descent.residual, remaining=descent.remaining)
 
 
 def _constrained(
-    objective: ReducedObjective, descent: Descent, start: Floats | None, prices: tuple[Floats, ...]
+    objective: ReducedObjective,
+    descent: Descent,
+    survey: Survey,
+    prices: tuple[Floats, ...],
+    start: Floats | None,
 ) -> Optimum:
     """If the search ends behind a feasible simple plan, it starts again there, more firmly."""
-    survey = Survey(objective, thorough=start is None)
     if start is not None:
         survey.add(start := descent.box.project(start))
     standard, rows = survey.standard(), survey.rows
