@@ -43,6 +43,9 @@ class Lagrangian:
         depth, self._firmness = _depth(objective), firmness
         trials = self._trials = Trials(objective, descent, survey, start)
         self.rows, self._range = trials.rows, max(trials.changes)
+        # Without a mesh, it is cheap to follow a flat valley to its end, which settles the plan.
+        mixed = objective._layout.space.domain is None
+        self._flat = 10 * descent.tolerance if mixed else descent.tolerance**0.5
         self._feasible = float(np.clip(100 * descent.tolerance, 1e-7, FEASIBLE))
         self._multipliers = trials.scale * (self.rows.from_profiles(profiles) if profiles else 0)
         self._size = next(filter(None, trials.changes), abs(trials.rest) or 1.0)  # for penalties
@@ -109,7 +112,7 @@ class Lagrangian:
             # Along a singular arc the gradient stays rough long after J has stopped falling.
             loose = max(stake, 1e-6 * self._gain(point))
             idle = len(merits) > IDLE and merits[-1 - IDLE] - merits[-1] <= 10 * tolerance * loose
-            flat = gap <= tolerance and descent.remaining <= tolerance**0.5 * stake
+            flat = gap <= tolerance and descent.remaining <= self._flat * stake
             supposed = flat or (idle and gap * stake <= 1e3 * tolerance * loose)
             moved = self._refuted(point, gradient, stake if flat else loose) if supposed else None
             if supposed and moved is None:

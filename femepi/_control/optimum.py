@@ -21,7 +21,7 @@ from femepi._solver.system import Series, StepError
 
 OPTIMIZERS = {"lbfgs": lbfgs, "sweep": sweep}
 _FIRMNESS = (1.0, 1e2, 1e4)  # of the penalties, in each attempt
-_SPARE = 300  # gradients, after which no further start is tried
+_SPARE = 300  # gradients, after which further starts are given up
 _CHEAP = 5e5  # sites times steps, below which even a convex cost is tried on simple plans
 
 
@@ -135,8 +135,9 @@ def _best_of(
     found: Optimum, solve: Callable[[Floats], Optimum], starts: list[Probe], descent: Descent
 ) -> Optimum:
     """J often has several minima, such as suppression and mitigation."""
+    descent.limit = min(descent.limit, _SPARE)
     for start in starts:
-        if descent.evaluations > _SPARE:
+        if descent.evaluations >= descent.limit:
             break
         descent.restart()
         first = len(descent.history)

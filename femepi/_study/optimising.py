@@ -11,7 +11,7 @@ from femepi._base.errors import FemepiError, InputError, collected_warnings, war
 from femepi._control.end_time import EndSearch, search_end
 from femepi._control.feasibility import InfeasibleError
 from femepi._control.layout import Schedule
-from femepi._control.optimum import Optimum, minimise
+from femepi._control.optimum import Optimum, Solver, minimise
 from femepi._control.reduced import ReducedObjective
 from femepi._model.program import TIME
 from femepi._results.result import Result
@@ -25,6 +25,7 @@ from femepi._study.stepping import StepChooser
 
 _MOST_RETRIES = 6
 _LARGE, _COARSER = 3000, 3  # nodes, and the ratio of edge lengths
+_ROUGH = 1e-4  # the tolerance on that mesh
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
 
 
@@ -126,11 +127,12 @@ class _Search:
             return
         if not study.constraints:
             return
+        rough = replace(study.solver, tolerance=max(_ROUGH, study.solver.tolerance or 0))
         # It is only a guess: whatever is wrong with the study is said on its own mesh.
         with suppress(FemepiError), collected_warnings():
             coarse = domain.remeshed(_COARSER * domain.size)
             if coarse is not None and 3 * len(coarse.points) < len(domain.points):
-                self._solve(Problem(study.replace(domain=coarse)).reduced(grid))
+                self._solve(Problem(study.replace(domain=coarse)).reduced(grid), rough)
 
     def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
         """The optimum with steps no longer than those of `longest`."""
@@ -162,7 +164,7 @@ class _Search:
         self._prices = optimum.prices
         return grid, optimum, ends
 
-    def _solve(self, objective: ReducedObjective) -> Optimum:
+    def _solve(self, objective: ReducedObjective, solver: Solver | None = None) -> Optimum:
         before = self.evaluations
 
         def report(value: float) -> None:
@@ -170,7 +172,9 @@ class _Search:
             self._report(value)
 
         start = objective._layout.sample(self.latest, smooth=True) if self.latest else None
-        optimum = minimise(objective, self.problem.study.solver, start, report, self._prices)
+        optimum = minimise(
+            objective, solver or self.problem.study.solver, start, report, self._prices
+        )
         self._prices = optimum.prices
         self.history += [(before + count, value, gap) for count, value, gap in optimum.history]
         self.latest = objective.schedules(optimum.plan)

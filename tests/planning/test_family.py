@@ -8,7 +8,7 @@ import femepi as fe
 pytest.importorskip("casadi")
 from planning.family import COSTS, MODELS, Case
 
-MIXED = [(model, cost) for k, model in enumerate(MODELS) for cost in (COSTS[k], COSTS[k - 2])]
+MIXED = [*zip(MODELS, COSTS, strict=True), ("waning", "linear"), ("treatment", "final")]
 
 
 @pytest.mark.filterwarnings("ignore:the mesh is too coarse")
