@@ -1,34 +1,34 @@
 """Writing a domain for Gmsh and ParaView, so that reading it back loses nothing."""
 
-import base64
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-from xml.sax.saxutils import escape
 
 import numpy as np
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
+from femepi._base.vtu import VtuWriter
 from femepi._base.writing import replacing
 from femepi._geometry import raw_mesh
 from femepi._geometry.domain import Domain
 from femepi._geometry.raw_mesh import writable_name
 
-_VTK_TYPES = {"f8": "Float64", "i4": "Int32", "i8": "Int64", "u1": "UInt8"}
-_VTK_TRIANGLE = 5
-
 
 def write_mesh(domain: Domain, path: str | os.PathLike[str]) -> None:
-    lines = {".msh": _gmsh_lines, ".vtu": _vtu_lines}.get(Path(path).suffix.lower())
-    if lines is None:
+    writer = {".msh": _write_gmsh, ".vtu": _write_vtu}.get(Path(path).suffix.lower())
+    if writer is None:
         raise InputError(
             f"cannot write {path}. End the name in .msh for Gmsh or .vtu for ParaView."
         )
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="\n") as file:
-        file.writelines(line + "\n" for line in lines(domain))
+    with replacing(path) as draft:
+        writer(domain, draft)
+
+
+def _write_gmsh(domain: Domain, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="\n") as file:
+        file.writelines(line + "\n" for line in _gmsh_lines(domain))
 
 
 def _note(domain: Domain) -> str:
@@ -81,39 +81,16 @@ def _gmsh_lines(domain: Domain) -> Iterator[str]:
     yield f"$Femepi\n{_note(domain)}\n$EndFemepi"
 
 
-def _vtu_lines(domain: Domain) -> Iterator[str]:
+def _write_vtu(domain: Domain, path: Path) -> None:
     """Districts share one numbered array, and each other region has an array of its own."""
-    nodes, cells = len(domain.points), len(domain.cells)
-    yield '<?xml version="1.0"?>'
-    yield '<VTKFile type="UnstructuredGrid" version="1.0"'
-    yield '  byte_order="LittleEndian" header_type="UInt64">'
-    yield "<UnstructuredGrid>\n<FieldData>"
-    yield _array(raw_mesh.NOTE_ARRAY, np.frombuffer(_note(domain).encode(), np.uint8), "u1")
-    yield f'</FieldData>\n<Piece NumberOfPoints="{nodes}" NumberOfCells="{cells}">\n<Points>'
-    yield _array("Points", np.pad(domain.points, ((0, 0), (0, 1))), "f8")
-    yield "</Points>\n<Cells>"
-    yield _array("connectivity", domain.cells.ravel(), "i4")
-    yield _array("offsets", 3 * np.arange(1, cells + 1), "i4")
-    yield _array("types", np.full(cells, _VTK_TRIANGLE), "u1")
-    yield "</Cells>\n<PointData>"
-    yield from (_array(name, values, "f8") for name, values in _fields(domain).items())
-    yield "</PointData>\n<CellData>"
-    district = np.full(cells, -1)
+    district, cell_data = np.full(len(domain.cells), -1, "i4"), {}
     for name, own in domain.regions.items():
         if name in domain.districts:
             district[own] = domain.districts.index(name)
+            cell_data[raw_mesh.DISTRICT_ARRAY] = district
         else:
-            yield _array(raw_mesh.REGION_PREFIX + name, np.bincount(own, minlength=cells), "u1")
-    if domain.districts:
-        yield _array(raw_mesh.DISTRICT_ARRAY, district, "i4")
-    yield "</CellData>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>"
-
-
-def _array(name: str, values: Any, kind: str) -> str:
-    data = np.ascontiguousarray(values, "<" + kind).tobytes()
-    text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    shape = f' NumberOfComponents="{values.shape[1]}"' if values.ndim > 1 else ""
-    return (
-        f'<DataArray type="{_VTK_TYPES[kind]}" Name="{escape(writable_name(name))}"{shape} '
-        f'NumberOfTuples="{len(values)}" format="binary">{text}</DataArray>'
-    )
+            mask = np.bincount(own, minlength=len(district)).astype("u1")
+            cell_data[raw_mesh.REGION_PREFIX + writable_name(name)] = mask
+    fields = {writable_name(name): np.asarray(v, float) for name, v in _fields(domain).items()}
+    note = {raw_mesh.NOTE_ARRAY: np.frombuffer(_note(domain).encode(), np.uint8)}
+    VtuWriter(domain.points, domain.cells, fields, cell_data, note).write(path, {})

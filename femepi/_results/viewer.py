@@ -8,10 +8,11 @@ import numpy as np
 import pyvista
 
 from femepi._base.errors import InputError
+from femepi._base.vtu import TRIANGLE
 from femepi._results.borders import Borders
 from femepi._results.drawing.maps import scale_of
 from femepi._results.quantities import CASE_TITLES, moment, quantity, telling_frame
-from femepi._results.vtk_arrays import TRIANGLE, MeshArrays, frame_fields
+from femepi._results.vtk_arrays import MeshArrays, frame_fields
 
 if TYPE_CHECKING:
     from femepi._results.result import Result

@@ -12,8 +12,6 @@ from femepi._geometry.domain import Domain
 if TYPE_CHECKING:
     from femepi._results.result import Result
 
-TRIANGLE = 5  # VTK's number for it
-
 
 @dataclass(frozen=True)
 class MeshArrays:

@@ -8,8 +8,9 @@ import h5py
 import numpy as np
 
 from femepi._base.errors import InputError
+from femepi._base.vtu import TRIANGLE
 from femepi._base.writing import replacing
-from femepi._results.vtk_arrays import TRIANGLE, MeshArrays, frame_fields
+from femepi._results.vtk_arrays import MeshArrays, frame_fields
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
