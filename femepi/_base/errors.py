@@ -1,4 +1,4 @@
-"""The one exception family, and the one warning."""
+"""The one family of exceptions, and the one of warnings."""
 
 import sys
 import warnings
@@ -23,25 +23,30 @@ class FemepiWarning(UserWarning):
     """The result stands, but something about it deserves a look."""
 
 
-_COLLECTED: ContextVar[list[str] | None] = ContextVar("femepi_warnings", default=None)
+class CoarseFrontWarning(FemepiWarning):
+    """The mesh is too coarse for the epidemic's front."""
 
 
-def warn(message: str) -> None:
-    if (collected := _COLLECTED.get()) is None:
+Kind = type[FemepiWarning]
+_COLLECTED: ContextVar[tuple[list[str], Kind | None] | None] = ContextVar("warnings", default=None)
+
+
+def warn(message: str, kind: Kind = FemepiWarning) -> None:
+    if (collecting := _COLLECTED.get()) is None:
         # The warning points at the user's own line, however deep in the package it arose.
         frame, level = sys._getframe(), 1
         while frame.f_back and frame.f_globals.get("__name__", "").startswith("femepi."):
             frame, level = frame.f_back, level + 1
-        warnings.warn(message, FemepiWarning, stacklevel=level)
-    else:
-        collected.append(message)
+        warnings.warn(message, kind, stacklevel=level)
+    elif kind is not collecting[1]:
+        collecting[0].append(message)
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
+def collected_warnings(*, dropping: Kind | None = None) -> Iterator[list[str]]:
     """Keep this thread's warnings in a list. `warnings.catch_warnings` is not thread-safe."""
     collected: list[str] = []
-    token = _COLLECTED.set(collected)
+    token = _COLLECTED.set((collected, dropping))
     try:
         yield collected
     finally:

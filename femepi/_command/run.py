@@ -88,10 +88,10 @@ def run(
     result.save(folder)
     for stale in ("uncertainty.json", "uncertainty.csv"):
         (folder / stale).unlink(missing_ok=True)
-    parts: list[Any] = [result, result.comparison, result.budget_curve]
+    parts: list[object] = [result, result.comparison, result.budget_curve]
     if fit and fit.refits > 1 and result.controlled and result.infections_averted is not None:
-        parts.append(fit.evaluate(result))
-        parts[-1].save(folder)
+        parts.append(evaluation := fit.evaluate(result))
+        evaluation.save(folder)
     click.echo(f"Wrote {folder}", err=True)
     click.echo("\n\n".join(str(part) for part in parts if part is not None))
 

@@ -9,16 +9,24 @@ import numpy as np
 
 from femepi._base import checks, progress
 from femepi._base.arrays import Floats, Ints
-from femepi._base.errors import InputError, SolverError, collected_warnings, warn
+from femepi._base.errors import (
+    CoarseFrontWarning,
+    InputError,
+    SolverError,
+    collected_warnings,
+    warn,
+)
 from femepi._base.publishing import publishing
 from femepi._base.writing import write_json, write_records
 from femepi._experiments import refining
 from femepi._experiments.convergence import require_study, sentence
 from femepi._experiments.indicators import node_errors
 from femepi._experiments.mesh_error import Round, lost_detail, measured, solved
+from femepi._experiments.printing import adaptation_text
 from femepi._geometry.domain import Domain
 from femepi._results.simulation import Output
 from femepi._study.study import Study
+from femepi._study.study_text import write_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,11 +90,11 @@ class Adaptation:
         """The adapted mesh, and the error against the number of nodes."""
         from femepi._experiments.figures import adaptation_figure
 
-        return adaptation_figure(self)
+        assert self.study.domain is not None
+        return adaptation_figure(self.study.title, self.study.domain, self._rounds, self._tolerance)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `adapted.toml`, its mesh `adapted.vtu`, and `adaptation.json`, `.csv`, `.png`."""
-        from femepi._experiments.study_file import write_study
         from femepi._results.drawing.style import save_figure
 
         with publishing(Path(folder), "adaptation") as draft:
@@ -96,9 +104,7 @@ class Adaptation:
             save_figure(self.plot(), draft.top / "adaptation.png", dpi=170)
 
     def __str__(self) -> str:
-        from femepi._experiments.printing import adaptation_text
-
-        return adaptation_text(self)
+        return adaptation_text(self.study.title, self._case, self._rounds, self.notes)
 
     def __repr__(self) -> str:
         nodes = self._rounds[-1].nodes
@@ -129,7 +135,9 @@ def adapt(
     if study.step is None and tolerance < (study.tolerance or 1e-3):
         study = study.replace(tolerance=tolerance)
     rounds, result = list[Round](), None
-    with progress.task("adapting", unit="mesh") as advance, collected_warnings() as warnings:
+    # The estimate speaks for J, which a warning about the front's width does not.
+    collecting = collected_warnings(dropping=CoarseFrontWarning)
+    with progress.task("adapting", unit="mesh") as advance, collecting as warnings:
         while True:
             warnings.clear()
             result = solved(study.replace(output=Output()), optimum, result)
@@ -145,9 +153,7 @@ def adapt(
             if (finer := _finer(study, shares, max_nodes)) is None:
                 break
             study = finer
-    # The estimate speaks for J, which a warning about the front's width does not.
-    messages = [message for message in warnings if "too coarse for the epidemic" not in message]
-    messages += doubts
+    messages = warnings + doubts
     if not converged:
         messages.append(
             f"within {max_nodes:,} nodes the error in J falls only to {last.error:.2g}, which is "

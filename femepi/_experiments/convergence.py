@@ -15,7 +15,8 @@ from femepi._base.names import shown
 from femepi._base.publishing import publishing
 from femepi._base.writing import write_json, write_records
 from femepi._experiments.levels import Run, runs_of
-from femepi._experiments.richardson import VERDICTS, Trend, trend
+from femepi._experiments.printing import convergence_text
+from femepi._experiments.richardson import VERDICTS, Estimate, Trend, trend
 from femepi._geometry.sizing import require_nodes
 from femepi._results.simulation import Output
 from femepi._solver.schemes import SCHEMES
@@ -29,29 +30,6 @@ FORMAT = 1
 MOST_LEVELS = 12
 _ROUND_OFF = 1e-11
 _NEGLIGIBLE = 0.2  # of an error: a part below this does not decide the verdict
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """One figure of a study, and its limit.
-
-    Attributes:
-        given: Its value on the study's own mesh and step.
-        finest: Its value on the finest mesh and step.
-        extrapolated: The estimated limit.
-        error: How far the limit may lie from `finest`, and from `extrapolated`.
-        mesh_order: The observed order in space, if the last changes have one.
-        step_order: The same in time.
-        verdict: "asymptotic", "converging", "unchanged", "unchecked" or "unsettled".
-    """
-
-    given: float
-    finest: float
-    extrapolated: float
-    error: float
-    mesh_order: float | None
-    step_order: float | None
-    verdict: str
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -94,7 +72,7 @@ class Convergence:
         """The change in each figure at each halving, beside the expected slope."""
         from femepi._experiments.figures import convergence_figure
 
-        return convergence_figure(self)
+        return convergence_figure(self._title, self._levels, self._runs, self._estimates)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `convergence.json`, `.csv` and `.png`."""
@@ -106,9 +84,9 @@ class Convergence:
             save_figure(self.plot(), draft.top / "convergence.png", dpi=150)
 
     def __str__(self) -> str:
-        from femepi._experiments.printing import convergence_text
-
-        return convergence_text(self)
+        return convergence_text(
+            self._title, self._case, self._levels, self._runs, self._estimates, self.notes
+        )
 
     def __repr__(self) -> str:
         found = self.objective
@@ -118,7 +96,7 @@ class Convergence:
     def _estimates(self) -> dict[str, Estimate]:
         return {"objective": self.objective, **self.totals}
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[dict[str, float | None]]:
         return [{"size": r.size, "nodes": r.nodes, "step": r.step, **r.figures} for r in self._runs]
 
 

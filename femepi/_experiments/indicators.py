@@ -19,6 +19,7 @@ from scipy import sparse
 
 from femepi._base.arrays import Floats
 from femepi._geometry import triangles
+from femepi._model.scope import Scope
 from femepi._results.result import Result
 from femepi._solver.movement import Movement
 from femepi._solver.space import Space
@@ -101,7 +102,7 @@ class _Edges:
         self.cotangents = triangles.cotangents(domain.points, domain.cells)
         self._bubbles = self._recovery()
 
-    def mean(self, values: Any) -> Floats:
+    def mean(self, values: Floats) -> Floats:
         return (values[self.first] + values[self.second]) / 2
 
     def change(self, values: Floats) -> Floats:
@@ -176,7 +177,7 @@ def _initial_errors(problem: Problem, edges: _Edges, adjoints: Floats) -> Floats
 
 
 def _evaluated(
-    scope: Any, expressions: list[sympy.Expr], known: Mapping[str, Any], size: int
+    scope: Scope, expressions: list[sympy.Expr], known: Mapping[str, Any], size: int
 ) -> Floats:
     known = scope.values(expressions, known)
     return np.column_stack([np.broadcast_to(scope.evaluate(e, known), size) for e in expressions])

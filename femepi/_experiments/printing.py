@@ -2,14 +2,12 @@
 
 import math
 import textwrap
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
 
+from femepi._experiments.levels import Run
+from femepi._experiments.mesh_error import Round
+from femepi._experiments.richardson import Estimate
 from femepi._results.headlines import aligned
-
-if TYPE_CHECKING:
-    from femepi._experiments.adaptive import Adaptation
-    from femepi._experiments.convergence import Convergence, Estimate
 
 _MEANINGS = {
     "converging": "the changes shrink, but not yet at the expected order, so the error is widened.",
@@ -18,46 +16,54 @@ _MEANINGS = {
 _CASES = {"baseline": "The baseline", "controlled": "The controlled case"}
 
 
-def convergence_text(found: "Convergence") -> str:
-    spatial, objective = found._runs[0].size is not None, found.objective
-    runs = [["run", *(["size", "nodes"] * spatial), "step", "J", "change"]]
-    for k, run in enumerate(found._runs):
+def convergence_text(
+    title: str,
+    case: str,
+    levels: int,
+    runs: Sequence[Run],
+    estimates: Mapping[str, Estimate],
+    notes: Sequence[str],
+) -> str:
+    spatial, objective = runs[0].size is not None, estimates["objective"]
+    rows = [["run", *(["size", "nodes"] * spatial), "step", "J", "change"]]
+    for k, run in enumerate(runs):
         value = run.figures["objective"]
-        change = _few(value - found._runs[k - 1].figures["objective"], 3, "+") if k else ""
+        change = _few(value - runs[k - 1].figures["objective"], 3, "+") if k else ""
         mesh = [f"{run.size:.4g}", f"{run.nodes:,}"] if spatial else []
-        runs.append([str(k + 1), *mesh, f"{run.step:.4g}", _to(value, objective.error), change])
+        rows.append([str(k + 1), *mesh, f"{run.step:.4g}", _to(value, objective.error), change])
     orders = ["mesh order"] * spatial + ["step order"]
     figures = [["", "as given", "finest", "extrapolated", "error", *orders, "verdict"]]
-    figures += [_row(name, estimate, spatial) for name, estimate in found._estimates.items()]
-    verdicts = {estimate.verdict for estimate in found._estimates.values()}
+    figures += [_row(name, estimate, spatial) for name, estimate in estimates.items()]
+    verdicts = {estimate.verdict for estimate in estimates.values()}
     remarks = [f"{key.capitalize()}: {text}" for key, text in _MEANINGS.items() if key in verdicts]
     if objective.extrapolated and objective.verdict != "unsettled":
         off = abs(objective.given / objective.extrapolated - 1)
         remarks.insert(0, f"The study as given is off by about {_percent(off)} in J.")
-    remarks += found.notes
-    heading = f"{_CASES[found._case]}, over {found._levels} levels"
-    return _joined([found._title, heading], aligned(runs), aligned(figures), _wrapped(remarks))
+    remarks += notes
+    heading = f"{_CASES[case]}, over {levels} levels"
+    return _joined([title, heading], aligned(rows), aligned(figures), _wrapped(remarks))
 
 
-def adaptation_text(found: "Adaptation") -> str:
+def adaptation_text(title: str, case: str, rounds: Sequence[Round], notes: Sequence[str]) -> str:
+    found = rounds[-1]
     rows = [["mesh", "nodes", "J", "adjoint estimate", "split-mesh check", "error"]]
-    for k, one in enumerate(found._rounds, 1):
+    for k, one in enumerate(rounds, 1):
         measures = _few(one.estimate, 3, "+"), _few(one.check, 3, "+"), _few(one.error)
         rows.append([str(k), f"{one.nodes:,}", _to(one.objective, found.error), *measures])
     share = f" ({_percent(found.error / abs(found.objective))})" if found.objective else ""
     ending = (
         f"J = {with_error(found.objective, found.error)}{share} on "
-        f"{found._rounds[-1].nodes:,} nodes, apart from the error of the time step."
+        f"{found.nodes:,} nodes, apart from the error of the time step."
     )
-    heading = [found.study.title, f"{_CASES[found._case]}, on an adapted mesh"]
-    return _joined(heading, aligned(rows), _wrapped([ending, *found.notes]))
+    heading = [title, f"{_CASES[case]}, on an adapted mesh"]
+    return _joined(heading, aligned(rows), _wrapped([ending, *notes]))
 
 
 def with_error(value: float, error: float) -> str:
     return f"{_to(value, error)} ± {_few(error)}"
 
 
-def _row(name: str, found: "Estimate", spatial: bool) -> list[str]:
+def _row(name: str, found: Estimate, spatial: bool) -> list[str]:
     values = (_to(value, found.error) for value in (found.given, found.finest, found.extrapolated))
     orders = [found.mesh_order] * spatial + [found.step_order]
     return [

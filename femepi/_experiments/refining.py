@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 from femepi._geometry import triangles
 from femepi._geometry.domain import Domain
 from femepi._geometry.sampling import containing_cells
@@ -20,7 +20,7 @@ HELD_FIXED = (
 )
 
 
-def refined(study: Study, cells: Any = None) -> Study:
+def refined(study: Study, cells: Ints | None = None) -> Study:
     """The study with every cell of its mesh, or the given ones, split in four."""
     coarse = study.domain
     assert coarse is not None
@@ -71,7 +71,7 @@ def holds_arrays(study: Study) -> bool:
     return any(map(_is_array, (*values, *fixed)))
 
 
-def with_arrays(study: Study, change: Callable[[Floats, str], Any]) -> Study:
+def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     """The study with `change(array, table)` for each array of values at nodes or cells."""
 
     def changed(value: Any, key: str) -> Any:
@@ -95,7 +95,7 @@ def with_arrays(study: Study, change: Callable[[Floats, str], Any]) -> Study:
     )
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> bool:
     return isinstance(value, np.ndarray | list | tuple) and np.size(value) > 1
 
 

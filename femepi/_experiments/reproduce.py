@@ -5,7 +5,8 @@ import textwrap
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from femepi._base.errors import InputError
 from femepi._base.names import match
@@ -74,7 +75,7 @@ class Reproduction:
         return str(self)
 
     @property
-    def _rows(self) -> list[tuple[Any, ...]]:
+    def _rows(self) -> list[tuple[str | float | None, ...]]:
         return [
             (
                 *(name, row.quantity, row.paper and float(row.paper.replace(",", ""))),
@@ -123,7 +124,7 @@ def _chosen(name: str | None, cases: object) -> tuple[str, ...]:
     return () if name == _FIT else (name,)
 
 
-def _module(name: str) -> Any:
+def _module(name: str) -> ModuleType:
     return import_module(f"femepi._experiments.papers.{name}")
 
 

@@ -11,6 +11,29 @@ _NEAR = 0.35  # how far an observed order may lie from the expected one
 _STEADY = 0.15  # how far two observed orders may lie apart
 
 
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """One figure of a study, and its limit.
+
+    Attributes:
+        given: Its value on the study's own mesh and step.
+        finest: Its value on the finest mesh and step.
+        extrapolated: The estimated limit.
+        error: How far the limit may lie from `finest`, and from `extrapolated`.
+        mesh_order: The observed order in space, if the last changes have one.
+        step_order: The same in time.
+        verdict: "asymptotic", "converging", "unchanged", "unchecked" or "unsettled".
+    """
+
+    given: float
+    finest: float
+    extrapolated: float
+    error: float
+    mesh_order: float | None
+    step_order: float | None
+    verdict: str
+
+
 @dataclass(frozen=True)
 class Trend:
     """The limit is about the last value plus `correction`, and within `error` of the last value."""

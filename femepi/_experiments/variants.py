@@ -22,7 +22,7 @@ class StudyVariants:
     def folder(self) -> Path:
         return self.study.folder
 
-    def content(self) -> Any:
+    def content(self) -> object:
         """Everything that the results depend on, but for the files that it names."""
         domain = self.study.domain
         source = vars(domain).get("_tables") if domain else None
@@ -41,7 +41,7 @@ class FileVariants:
     folder: Path
     _last: tuple[str, Domain | None] = ("", None)
 
-    def content(self) -> Any:
+    def content(self) -> object:
         changed = tables.apply_settings(self.written, self.fixed)
         return {key: table for key, table in changed.items() if key != "title"}
 

@@ -84,6 +84,6 @@ def _maps(result: "Result", shown: Quantity | Action, painter: MapPainter) -> Sh
             painter.draw(axes, case[column], scale, ruler=(row, column) == (len(cases) - 1, 0))
     for row, key in enumerate(cases):
         middle = 0.3 + row * row_height + tall / 2
-        sheet.text(0.08, middle, CASE_TITLES[key], rotation=90).set_va("center")
+        sheet.text(0.08, middle, CASE_TITLES[key], rotation=90).set_verticalalignment("center")
     scale.draw(sheet.axes(_PAGE / 2 - 1.3, sheet.height - 0.4, 2.8, 0.1))
     return sheet

@@ -15,7 +15,8 @@ from femepi._base.writing import replacing
 from femepi._reporting import findings, report_charts, report_maps
 from femepi._reporting.mathml import mathml
 from femepi._reporting.report_regions import regional_charts
-from femepi._results.drawing.curves import Chart, charts
+from femepi._results.drawing.curves import charts
+from femepi._results.drawing.sheet import Chart
 from femepi._results.drawing.style import clipped, styled
 from femepi._results.quantities import CASE_TITLES, moment, watched
 

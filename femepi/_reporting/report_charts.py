@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from femepi._reporting.findings import ranked_regions
 from femepi._results.comparison_figures import budget_charts, comparison_charts
-from femepi._results.drawing.curves import Chart, finish
+from femepi._results.drawing.sheet import Chart, finish
 from femepi._results.drawing.style import CASES, COLOURS, clipped
 from femepi._results.quantities import CASE_TITLES
 
@@ -23,8 +23,8 @@ _MOST_CONTROLS = 3
 def alternative_charts(result: "Result") -> dict[str, list[Chart]]:
     comparison, curve = result.comparison, result.budget_curve
     return {
-        "comparison": comparison_charts(comparison) if comparison else [],
-        "budgets": budget_charts(curve) if curve else [],
+        "comparison": comparison_charts(comparison.outcomes) if comparison else [],
+        "budgets": budget_charts(**vars(curve)) if curve else [],
     }
 
 

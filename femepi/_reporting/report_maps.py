@@ -138,7 +138,7 @@ def outlines(domain: Domain) -> list[Outline]:
     ]
 
 
-def _path(shape: Any, tolerance: float) -> str:
+def _path(shape: shapely.Geometry, tolerance: float) -> str:
     rings = shapely.get_rings(shapely.get_parts(shapely.simplify(shape, tolerance)))
     points = (shapely.get_coordinates(ring)[:-1] for ring in rings if ring.length > 4 * tolerance)
     return "".join("M" + " ".join(map(str, p.round().astype(int).flat)) + "Z" for p in points)

@@ -1,8 +1,7 @@
 """The outlines of a domain and of its regions, as lines and as polygons."""
 
-from typing import Any
-
 import numpy as np
+import shapely
 
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._geometry.domain import Domain
@@ -27,10 +26,8 @@ class Borders:
         _, first, count = np.unique(edge_keys(*sides.T), return_index=True, return_counts=True)
         return self._domain.points[sides[first[count == 1]]]
 
-    def shape(self, region: str | None = None) -> Any:
-        """A region, or the domain, as a shapely MultiPolygon in km."""
-        import shapely
-
+    def shape(self, region: str | None = None) -> shapely.MultiPolygon:
+        """A region, or the domain, in km."""
         lines = self.lines(region)
         faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(lines)))
         forward = set(map(tuple, lines.reshape(-1, 4).tolist()))

@@ -1,65 +1,17 @@
 """Outcomes side by side: a plan with its alternatives, and the optimum against the budget."""
 
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from femepi._base.arrays import Floats
 from femepi._results.digits import Digits, amount
 from femepi._results.headlines import aligned
-from femepi._results.simulation import Simulation
+from femepi._results.outcome import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_MOST_TIMES = 500
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Outcome:
-    """The headline figures of one case. Those about infection are None for a model without it.
-
-    Attributes:
-        peak: The most people infected at once.
-        constraints: The value that each of the study's constraints attains.
-        infected: The people infected at `times`.
-        error: The relative error that sets how many digits are printed.
-    """
-
-    name: str
-    objective: float
-    infections: float | None
-    peak: float | None
-    doses: dict[str, float]
-    constraints: tuple[float, ...]
-    times: Floats
-    infected: Floats | None
-    error: float = Digits().error
-
-    @classmethod
-    def _of(cls, name: str, case: Simulation, constraints: int) -> "Outcome":
-        kept = np.unique(np.linspace(0, len(case.times) - 1, _MOST_TIMES).astype(int))
-        return cls(
-            name=name,
-            objective=case.objective,
-            infections=case.infections,
-            peak=case.peak[1] if case.peak else None,
-            doses=case.doses,
-            constraints=case.constraints[:constraints],
-            times=case.times[kept],
-            infected=case._by_zone("infected").sum(axis=1)[kept] if case.peak else None,
-            error=Digits.of([case]).error,
-        )
-
-    def _figures(self, baseline: "Outcome") -> dict[str, Any]:
-        figures: dict[str, Any] = {"objective": self.objective}
-        if self.infections is not None and baseline.infections is not None:
-            averted = baseline.infections - self.infections
-            figures |= {"infections": self.infections, "averted": averted, "peak": self.peak}
-        return figures | {f"doses {name}": doses for name, doses in self.doses.items()}
+Row = dict[str, str | float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -75,9 +27,9 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """The people infected against time, and what each case gains."""
-        from femepi._results.comparison_figures import comparison_figure
+        from femepi._results.comparison_figures import comparison_charts, side_by_side
 
-        return comparison_figure(self)
+        return side_by_side(comparison_charts(self.outcomes))
 
     def __str__(self) -> str:
         rows = written(self)
@@ -85,13 +37,13 @@ class Comparison:
         lines = [[key, *(row[key] for row in rows)] for key in keys]
         return "\n".join(aligned([["", *(row["case"] for row in rows)], *lines]))
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[Row]:
         repeated = len(set(self.constraints)) < len(self.constraints)
         labels = [f"{c} ({k})" if repeated else c for k, c in enumerate(self.constraints, 1)]
         return [
             {
                 "case": outcome.name,
-                **outcome._figures(self.outcomes[0]),
+                **_figures(outcome, self.outcomes[0]),
                 **dict(zip(labels, outcome.constraints, strict=True)),
             }
             for outcome in self.outcomes
@@ -114,17 +66,17 @@ class BudgetCurve:
 
     def plot(self) -> "Figure":
         """What each budget gains, and its shadow price."""
-        from femepi._results.comparison_figures import budget_figure
+        from femepi._results.comparison_figures import budget_charts, side_by_side
 
-        return budget_figure(self)
+        return side_by_side(budget_charts(**vars(self)))
 
     def __str__(self) -> str:
         rows = written(self)
         return "\n".join(aligned([[*rows[0]], *([*row.values()] for row in rows)]))
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[Row]:
         return [
-            {"budget": budget, **outcome._figures(self.baseline), "shadow price": price}
+            {"budget": budget, **_figures(outcome, self.baseline), "shadow price": price}
             for budget, price, outcome in zip(self.budgets, self.prices, self.outcomes, strict=True)
         ]
 
@@ -132,11 +84,26 @@ class BudgetCurve:
 def written(table: Comparison | BudgetCurve) -> list[dict[str, str]]:
     """The rows as text. A budget is given, and so has no error."""
     digits = Digits(max((outcome.error for outcome in table.outcomes), default=1))
-    writers: dict[str, Callable[[Any], str]] = {"case": str, "budget": amount}
-    return [{k: writers.get(k, digits)(v) for k, v in row.items()} for row in table._rows()]
+
+    def text(key: str, value: str | float) -> str:
+        return value if isinstance(value, str) else (amount if key == "budget" else digits)(value)
+
+    return [{key: text(key, value) for key, value in row.items()} for row in table._rows()]
 
 
-def _frame(rows: Sequence[Mapping[str, Any]]) -> "pd.DataFrame":
+def _figures(outcome: Outcome, baseline: Outcome) -> Row:
+    figures: Row = {"objective": outcome.objective}
+    if outcome.infections is not None and baseline.infections is not None:
+        averted = baseline.infections - outcome.infections
+        figures |= {
+            "infections": outcome.infections,
+            "averted": averted,
+            "peak": outcome.peak or 0.0,
+        }
+    return figures | {f"doses {name}": doses for name, doses in outcome.doses.items()}
+
+
+def _frame(rows: list[Row]) -> "pd.DataFrame":
     import pandas as pd
 
     return pd.DataFrame(rows).set_index(next(iter(rows[0])))

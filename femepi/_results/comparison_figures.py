@@ -6,11 +6,10 @@ from functools import partial
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from femepi._results.comparison import BudgetCurve, Comparison, Outcome
 from femepi._results.digits import Digits
-from femepi._results.drawing.curves import HEIGHT, WIDTH, Chart, finish
-from femepi._results.drawing.sheet import Sheet
+from femepi._results.drawing.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
 from femepi._results.drawing.style import CASES, COLOURS, clipped, number_ticks, styled
+from femepi._results.outcome import Outcome
 
 _RULES = {
     "no action": CASES["baseline"],
@@ -19,33 +18,37 @@ _RULES = {
 }
 
 
-def comparison_charts(comparison: Comparison) -> list[Chart]:
-    baseline, *others = comparison.outcomes
+def comparison_charts(outcomes: Sequence[Outcome]) -> list[Chart]:
+    baseline, *others = outcomes
     title, gains = _gains(baseline, others)
     charts = [Chart("comparison", title, partial(_bars, others, gains), margin=1.15)]
     if baseline.infected is not None:
-        charts.insert(0, Chart("alternatives", "Infected", partial(_curves, comparison.outcomes)))
+        charts.insert(0, Chart("alternatives", "Infected", partial(_curves, outcomes)))
     return charts
 
 
-def budget_charts(curve: BudgetCurve) -> list[Chart]:
-    title, gains = _gains(curve.baseline, curve.outcomes)
-    people = "people" if curve.baseline.infections is not None else "J"
+def budget_charts(
+    constraint: str,
+    budgets: Sequence[float],
+    prices: Sequence[float],
+    outcomes: Sequence[Outcome],
+    baseline: Outcome,
+) -> list[Chart]:
+    def paint(values: Sequence[float], label: str, axes: Axes) -> None:
+        axes.plot(budgets, values, marker="o", clip_on=False, **CASES["controlled"])
+        if min(values) >= 0:
+            axes.set_ylim(bottom=0)
+        finish(axes, clipped(f"budget: {constraint}", 50), label)
+
+    title, gains = _gains(baseline, outcomes)
+    people = "people" if baseline.infections is not None else "J"
     return [
-        Chart("budget", title, partial(_by_budget, curve, gains, people)),
-        Chart("price", "Shadow price", partial(_by_budget, curve, curve.prices, "J for one more")),
+        Chart("budget", title, partial(paint, gains, people)),
+        Chart("price", "Shadow price", partial(paint, prices, "J for one more")),
     ]
 
 
-def comparison_figure(comparison: Comparison) -> Figure:
-    return _side_by_side(comparison_charts(comparison))
-
-
-def budget_figure(curve: BudgetCurve) -> Figure:
-    return _side_by_side(budget_charts(curve))
-
-
-def _side_by_side(charts: Sequence[Chart]) -> Figure:
+def side_by_side(charts: Sequence[Chart]) -> Figure:
     with styled():
         sheet = Sheet(WIDTH * len(charts), HEIGHT)
         for k, chart in enumerate(charts):
@@ -76,10 +79,3 @@ def _bars(outcomes: Sequence[Outcome], gains: Sequence[float], axes: Axes) -> No
     axes.invert_yaxis()
     axes.margins(x=0.35)
     number_ticks(axes.xaxis)
-
-
-def _by_budget(curve: BudgetCurve, values: Sequence[float], label: str, axes: Axes) -> None:
-    axes.plot(curve.budgets, values, marker="o", clip_on=False, **CASES["controlled"])
-    if min(values) >= 0:
-        axes.set_ylim(bottom=0)
-    finish(axes, clipped(f"budget: {curve.constraint}", 50), label)

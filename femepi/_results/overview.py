@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from femepi._base.arrays import Floats
-from femepi._results.drawing.curves import HEIGHT, WIDTH, charts
+from femepi._results.drawing.curves import charts
 from femepi._results.drawing.maps import MapPainter, Scale
-from femepi._results.drawing.sheet import Sheet
+from femepi._results.drawing.sheet import HEIGHT, WIDTH, Sheet
 from femepi._results.drawing.style import ACTION, FAINT, clipped, compact, save_figure, styled
 from femepi._results.quantities import (
     CASE_TITLES,
@@ -92,7 +92,11 @@ def _place_maps(
 
 def _people(result: "Result", painter: MapPainter) -> MapGroup:
     """Both cases at one time, or a baseline alone at three."""
-    shown, times, frame = watched(result), result.baseline.frame_times, telling_frame(result)
+    shown, times, frame = (
+        watched(result),
+        result.baseline.frame_times,
+        telling_frame(result),
+    )
     last = len(times) - 1
     frames = [frame]
     if result.controlled is None:

@@ -1,10 +1,11 @@
 """A result's fields at points and towns."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
@@ -19,10 +20,11 @@ if TYPE_CHECKING:
     from femepi._results.result import Result
 
 _OFFSHORE = 10.0  # km by which a coast on any mesh may miss a town
+Place = str | tuple[float, ...]
 
 
 def sample(
-    result: "Result", case: Simulation, name: str, at: Any, lonlat: bool, time: float | None
+    result: "Result", case: Simulation, name: str, at: object, lonlat: bool, time: float | None
 ) -> "pd.DataFrame | pd.Series":
     domain = result._mesh("sampling")
     if name == "infected" and name not in case._fields and case._infected:
@@ -38,7 +40,7 @@ def sample(
     return pd.DataFrame(values, pd.Index(case.frame_times, name="time"), columns)
 
 
-def _labelled(at: Any) -> tuple[list[Any], list[Any]]:
+def _labelled(at: object) -> tuple[list[Hashable], list[Place]]:
     if isinstance(at, Mapping):
         return list(at), [_place(place) for place in at.values()]
     if isinstance(at, pd.DataFrame):
@@ -50,7 +52,7 @@ def _labelled(at: Any) -> tuple[list[Any], list[Any]]:
     return [p if isinstance(p, str) else f"({p[0]:.9g}, {p[1]:.9g})" for p in places], places
 
 
-def _place(place: Any) -> str | tuple[float, ...]:
+def _place(place: object) -> Place:
     if isinstance(place, str):
         return place
     if not isinstance(place, Iterable) or len(pair := list(place)) != 2:
@@ -58,7 +60,7 @@ def _place(place: Any) -> str | tuple[float, ...]:
     return tuple(checks.number(value, "each coordinate") for value in pair)
 
 
-def _interpolation(domain: Domain, places: list[Any], lonlat: bool) -> Any:
+def _interpolation(domain: Domain, places: list[Place], lonlat: bool) -> csr_array:
     if not places:
         raise InputError("there is no place to sample. Give a town, a point or a list of them.")
     mapped = [lonlat or isinstance(place, str) for place in places]

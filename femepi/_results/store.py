@@ -11,7 +11,8 @@ from femepi._control.end_time import EndSearch
 from femepi._control.layout import Schedule
 from femepi._control.optimum import Attained
 from femepi._geometry.domain import Domain
-from femepi._results.comparison import BudgetCurve, Comparison, Outcome
+from femepi._results.comparison import BudgetCurve, Comparison
+from femepi._results.outcome import Outcome
 from femepi._results.paraview import write_series
 from femepi._results.result import Result
 from femepi._results.simulation import Optimisation, Simulation

@@ -4,7 +4,6 @@ import datetime
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,9 @@ def write_totals(path: Path, case: Simulation, start: datetime.date | None) -> N
     write_csv(path, header, _rows(case, names, start))
 
 
-def _rows(case: Simulation, names: list[str], start: datetime.date | None) -> Iterator[list[Any]]:
+def _rows(
+    case: Simulation, names: list[str], start: datetime.date | None
+) -> Iterator[list[object]]:
     steps = _reported_steps(case.times)
     by_zone = np.stack([case._by_zone(name)[steps] for name in names], axis=-1)
     regions = case._domain.sites.membership if case._domain else {}

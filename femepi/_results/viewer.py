@@ -2,7 +2,7 @@
 
 import ctypes
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyvista
@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from femepi._results.result import Result
 
 
-def to_pyvista(result: "Result", case: str, time: float | None, adjoint: bool | None) -> Any:
+def to_pyvista(
+    result: "Result", case: str, time: float | None, adjoint: bool | None
+) -> pyvista.UnstructuredGrid:
     domain, simulation = result._mesh("a pyvista mesh"), result._cases[case]
     time = simulation.end if time is None else time
     arrays = MeshArrays.of(domain)
@@ -31,8 +33,11 @@ def to_pyvista(result: "Result", case: str, time: float | None, adjoint: bool | 
     return mesh
 
 
-def view(result: "Result", name: str | None, show: bool) -> Any:
-    domain, shown = result._mesh("the viewer"), quantity(result, name)
+def view(result: "Result", name: str | None, show: bool) -> pyvista.Plotter:
+    domain, shown = (
+        result._mesh("the viewer"),
+        quantity(result, name),
+    )
     if show and not _can_show():
         raise InputError(
             "the viewer needs a display, and there is none. Open the .pvd files in ParaView on "

@@ -4,16 +4,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from femepi._geometry.domain import Domain
-from femepi._results.drawing.curves import HEIGHT, WIDTH, Chart, finish
 from femepi._results.drawing.maps import MapPainter, Scale
-from femepi._results.drawing.sheet import Sheet
+from femepi._results.drawing.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
 from femepi._results.drawing.style import ACTION, COLOURS, INK, PEOPLE, styled
 from femepi._results.simulation import Simulation
 
@@ -28,7 +27,7 @@ class Panel:
     """Lines as label: (x, y), and points to mark as label: (x, y)."""
 
     title: str
-    lines: Mapping[str, tuple[Any, Any]]
+    lines: Mapping[str, tuple[ArrayLike, ArrayLike]]
     x: str = "days"
     y: str = "people"
     marks: Mapping[str, tuple[float, float]] = field(default_factory=dict)

@@ -1,54 +1,35 @@
 """Charts against time, and of how a plan was found. Each fills the axes that it is given."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from femepi._base.arrays import Floats
 from femepi._control.end_time import EndSearch
 from femepi._results.drawing.maps import Scale
-from femepi._results.drawing.sheet import Sheet
-from femepi._results.drawing.style import ACTION, CASES, COLOURS, FAINT, clipped, number_ticks
+from femepi._results.drawing.sheet import Chart, finish
+from femepi._results.drawing.style import (
+    ACTION,
+    CASES,
+    COLOURS,
+    FAINT,
+    Style,
+    clipped,
+)
 from femepi._results.quantities import CASE_TITLES, Action, time_label, watched
 
 if TYPE_CHECKING:
     from femepi._results.result import Result
 
-WIDTH, HEIGHT = 4.3, 3.3  # inches, with the labels
 _MOST_REGIONS = 16
 _MOST_POINTS = 2000
 _LONGEST_NAME = 26
-
-
-@dataclass(frozen=True)
-class Chart:
-    """`margin` is the room, in inches, for the labels on its left."""
-
-    name: str
-    title: str
-    paint: Callable[[Axes], None]
-    margin: float = 0.8
-
-    def place(self, sheet: Sheet, left: float, top: float, width: float = WIDTH) -> None:
-        axes = sheet.axes(left + self.margin, top + 0.6, width - self.margin - 0.2, HEIGHT - 1.15)
-        sheet.text(left + 0.15, top + 0.08, clipped(self.title, int(12 * width)), size=10.5)
-        self.paint(axes)
-        box = axes.get_position()
-        axes.xaxis.set_label_coords(0.5, -0.3 / (box.height * sheet.height))
-        ticks = axes.yaxis.get_major_formatter().format_ticks(list(axes.get_yticks()))
-        offset = min(0.18 + 0.075 * max(map(len, ticks), default=0), self.margin - 0.16)
-        axes.yaxis.set_label_coords(-offset / (box.width * sheet.width), 0.5)
-
-    def alone(self) -> Sheet:
-        sheet = Sheet(WIDTH, HEIGHT)
-        self.place(sheet, 0, 0)
-        return sheet
+_Curve = tuple[Floats, Floats, Floats | None]
 
 
 def charts(result: "Result") -> list[Chart]:
@@ -67,23 +48,7 @@ def charts(result: "Result") -> list[Chart]:
     return found
 
 
-def finish(axes: Axes, x: str, y: str, handles: Sequence[Any] = ()) -> None:
-    """Labels, ticks, and a legend above the axes, where it hides nothing."""
-    axes.set(xlabel=x, ylabel=y)
-    for axis in (axes.xaxis, axes.yaxis):
-        if axis.get_scale() == "linear":
-            number_ticks(axis)
-    if handles:
-        columns = max(1, 50 // (7 + max(len(handle.get_label()) for handle in handles)))
-        columns = len(handles) if len(handles) <= max(columns, 2) else math.ceil(len(handles) / 2)
-        axes.legend(
-            handles, [handle.get_label() for handle in handles], loc=(0, 1.0), ncols=columns,
-            handlelength=1.7, handletextpad=0.5, columnspacing=1.1, labelspacing=0.1,
-            borderpad=0.15, fontsize=8.5,
-        )  # fmt: skip
-
-
-def _against_time(axes: Axes, result: "Result", label: str, handles: Sequence[Any]) -> None:
+def _against_time(axes: Axes, result: "Result", label: str, handles: Sequence[Artist]) -> None:
     axes.set_xlim(0, result._case.end)
     if axes.dataLim.y0 > -1e-9 * axes.dataLim.y1:
         axes.set_ylim(0, 1.04 * axes.dataLim.y1 or 1)
@@ -140,7 +105,7 @@ def _control_charts(result: "Result") -> list[Chart]:
     return found
 
 
-def _control_curve(result: "Result", name: str) -> tuple[Floats, Floats, Floats | None]:
+def _control_curve(result: "Result", name: str) -> _Curve:
     """Times, values, and the least and greatest where the control differs from place to place."""
     case = result._case
     schedule = case.plan.get(name)
@@ -150,7 +115,7 @@ def _control_curve(result: "Result", name: str) -> tuple[Floats, Floats, Floats 
     return case.frame_times, mean, None if np.allclose(low, high, atol=0) else np.array([low, high])
 
 
-def _controls(result: "Result", curves: dict[str, Any], axes: Axes) -> None:
+def _controls(result: "Result", curves: dict[str, _Curve], axes: Axes) -> None:
     lines = []
     for (name, (times, values, band)), colour in zip(curves.items(), COLOURS, strict=False):
         if band is not None:
@@ -196,6 +161,6 @@ def _end_time(result: "Result", search: EndSearch, axes: Axes) -> None:
     best = np.interp(search.end, ends, values)
     marks = axes.plot(search.end, best, "o", c=COLOURS[2], label="best")
     if others := [(end, value) for end, value, _ in search.stationary if end != search.end]:
-        style: dict[str, Any] = {"mfc": "white", "c": FAINT, "label": "other stationary point"}
+        style: Style = {"mfc": "white", "c": FAINT, "label": "other stationary point"}
         marks += axes.plot(*np.transpose(others), "D", ms=5, **style)
     finish(axes, f"end of the run: {time_label(result.study)}", "J", marks)

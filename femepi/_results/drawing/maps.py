@@ -10,7 +10,6 @@ with styled():
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -20,12 +19,22 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
+from numpy.typing import ArrayLike
 
 from femepi._base.arrays import Floats
 from femepi._geometry.domain import Domain
 from femepi._results.borders import Borders
 from femepi._results.drawing.raster import Raster
-from femepi._results.drawing.style import ACTION, FAINT, INK, PEOPLE, broken_line, clipped, compact
+from femepi._results.drawing.style import (
+    ACTION,
+    FAINT,
+    INK,
+    PEOPLE,
+    Style,
+    broken_line,
+    clipped,
+    compact,
+)
 from femepi._results.quantities import Action, Quantity
 
 _MOST_NAMED = 6
@@ -58,7 +67,7 @@ class Scale:
             return cls(0.0, high, label, colours, root=colours == PEOPLE and mean < high / 12)
         return cls(low, high, label, colours)
 
-    def position(self, values: Any) -> Floats:
+    def position(self, values: ArrayLike) -> Floats:
         """Where values lie along the scale, from 0 to 1."""
         along = np.clip((np.asarray(values) - self.low) / (self.high - self.low), 0, 1)
         return np.sqrt(along) if self.root else along
@@ -85,7 +94,7 @@ class Scale:
         """Fill low, wide axes with the colour bar."""
         axes.imshow(self.palette()[None], extent=(0, 1, 0, 1), aspect="auto", interpolation="none")
         axes.set_axis_off()
-        below: dict[str, Any] = {"ha": "center", "va": "top", "color": FAINT}
+        below: Style = {"ha": "center", "va": "top", "color": FAINT}
         ticks = self.ticks()
         marks = np.array([[(at, 0), (at, -0.3)] for at in ticks])
         axes.plot(*broken_line(marks), c=FAINT, lw=0.8, clip_on=False, scalex=False, scaley=False)
@@ -123,7 +132,7 @@ class MapPainter:
             self.coloured(field, scale), extent=extent, origin="lower", interpolation="none"
         )
         axes.set_axis_off()
-        line: dict[str, Any] = {"clip_on": False, "scalex": False, "scaley": False, "snap": False}
+        line: Style = {"clip_on": False, "scalex": False, "scaley": False, "snap": False}
         line["solid_capstyle"] = "round"
         if self._districts:
             weight = 0.6 if len(self._districts) < 40 else 0.3
@@ -148,7 +157,7 @@ class MapPainter:
 def _draw_ruler(axes: Axes, west: float, east: float) -> None:
     length = round_below((east - west) / 4)
     below = offset_copy(axes.get_xaxis_transform(), axes.figure.figure, y=-8, units="points")
-    style: dict[str, Any] = {"c": FAINT, "transform": below, "clip_on": False}
+    style: Style = {"c": FAINT, "transform": below, "clip_on": False}
     axes.add_artist(Line2D([east - length, east], [0, 0], lw=1.5, **style))
     note = f"{compact(length)} km  "
     axes.text(east - length, 0, note, ha="right", va="center_baseline", size=8, **style)

@@ -20,7 +20,8 @@ from femepi._base.writing import replacing
 INK, FAINT = "#222222", "#666666"
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072b2", "#e69f00", "#d55e00", "#cc79a7", "#009e73", "#56b4e9", "#000000", "#999999")
-CASES: dict[str, dict[str, Any]] = {
+Style = dict[str, Any]  # keyword arguments, which Matplotlib does not type
+CASES: dict[str, Style] = {
     "baseline": {"color": "#d55e00", "linestyle": "--"},
     "controlled": {"color": "#0072b2", "linestyle": "-"},
 }
@@ -61,12 +62,15 @@ def styled() -> Iterator[None]:
         yield
 
 
-def save_figure(figure: Figure, path: str | os.PathLike[str], *, dpi: float | None = None) -> None:
+def save_figure(
+    figure: Figure, path: str | os.PathLike[str], *, dpi: float | None = None, crop: bool = False
+) -> None:
     """Write the format that the suffix names. A failure leaves the earlier file."""
     kind = Path(path).suffix[1:].lower()
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
     with styled(), replacing(path) as draft:
-        figure.savefig(draft, format=kind, dpi=dpi or "figure", metadata=undated)
+        box = "tight" if crop else None
+        figure.savefig(draft, format=kind, dpi=dpi or "figure", metadata=undated, bbox_inches=box)
 
 
 def compact(value: float, beside: float = 0) -> str:

@@ -23,9 +23,9 @@ from femepi._study.fitting.cautions import cautions
 from femepi._study.fitting.predicting import Predictor
 from femepi._study.fitting.result import Curve, Estimated, Fit, interval
 from femepi._study.fitting.spec import Spec, read_spec
-from femepi._study.fitting.study_file import file_tables
 from femepi._study.fitting.unknowns import box_of, read_unknowns, with_values
 from femepi._study.reproduction import defined_r0
+from femepi._study.study_text import file_tables
 
 if TYPE_CHECKING:
     from femepi._study.study import Study

@@ -11,10 +11,11 @@ from femepi._base.publishing import publishing
 from femepi._base.writing import write_csv, write_json
 from femepi._results import summary as run_summary
 from femepi._study.fitting.result import COLUMNS, Curve, Estimated, Fit
-from femepi._study.fitting.study_file import study_text
 from femepi._study.resolved import from_resolved, to_resolved
+from femepi._study.study_text import write_tables
 
 FORMAT = 1  # of the saved fit
+_HEADING = "# The study with its fitted values in place. Run it with: femepi run fitted.toml\n\n"
 
 
 def summary(fit: Fit) -> dict[str, Any]:
@@ -64,7 +65,7 @@ def save_fit(fit: Fit, folder: Path) -> None:
             write_csv(draft.top / "samples.csv", list(fit.estimates), fit._samples.tolist())
             save_figure(fit.plot_distributions(), draft.top / "distributions.png")
         if fit._file is not None:
-            (draft.top / "fitted.toml").write_text(study_text(fit._file, folder), encoding="utf-8")
+            write_tables(fit._file, draft.top / "fitted.toml", folder, _HEADING)
         write_json(draft.top / "summary.json", summary(fit))
 
 
