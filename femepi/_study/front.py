@@ -3,7 +3,7 @@
 import numpy as np
 import sympy
 
-from femepi._base.errors import warn
+from femepi._base.errors import CoarseFrontWarning, warn
 from femepi._study.problem import Problem
 
 _SAMPLE = 200
@@ -49,5 +49,6 @@ def check_front(problem: Problem) -> None:
         warn(
             f"the mesh is too coarse for the epidemic's front, which is about {front:.2g} km wide "
             f"where edges are {np.median(edge[coarse]):.2g} km long. The spread will be too fast. "
-            f"Use domain.size = {front:.2g} or less."
+            f"Use domain.size = {front:.2g} or less.",
+            CoarseFrontWarning,
         )

@@ -158,3 +158,10 @@ def test_studies_that_cannot_be_adapted():
         fe.adapt(study, optimum=True)
     with pytest.raises(fe.SolverError, match="out of reach"):
         fe.adapt(outbreak(8), tolerance=1e-9)
+
+
+def test_the_estimate_replaces_the_warning_about_a_coarse_front(recwarn):
+    with pytest.warns(fe.FemepiWarning, match="too coarse"):
+        outbreak(12).baseline()
+    fe.adapt(outbreak(12), tolerance=0.5)
+    assert [str(w.message) for w in recwarn if "too coarse" in str(w.message)] == []
