@@ -3,11 +3,10 @@
 import datetime
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ class Fingerprints:
         self._digests: dict[Path, bytes] = {}
         self._stamps: dict[Path, tuple[int, int] | None] = {}
 
-    def of(self, value: Any) -> str:
+    def of(self, value: object) -> str:
         digest = hashlib.sha256()
         self._add(digest, value)
         return digest.hexdigest()[:32]
@@ -32,8 +31,8 @@ class Fingerprints:
             if _stamp(path) != stamp:
                 raise InputError(f"{path} changed during the sweep. Start the sweep again.")
 
-    def _add(self, digest: Any, value: Any) -> None:
-        def add(kind: str, data: bytes = b"", parts: Any = ()) -> None:
+    def _add(self, digest: "hashlib._Hash", value: object) -> None:
+        def add(kind: str, data: bytes = b"", parts: Sequence[object] = ()) -> None:
             digest.update(f"{kind} {len(data)} {len(parts)}:".encode() + data)
             for part in parts:
                 self._add(digest, part)

@@ -11,7 +11,7 @@ averaged gradients. So every term belongs to the midpoint of an edge.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -177,7 +177,7 @@ def _initial_errors(problem: Problem, edges: _Edges, adjoints: Floats) -> Floats
 
 
 def _evaluated(
-    scope: Scope, expressions: list[sympy.Expr], known: Mapping[str, Any], size: int
+    scope: Scope, expressions: list[sympy.Expr], known: Mapping[str, Floats | float], size: int
 ) -> Floats:
     known = scope.values(expressions, known)
     return np.column_stack([np.broadcast_to(scope.evaluate(e, known), size) for e in expressions])

@@ -107,7 +107,7 @@ def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Any]) ->
     return dict(_flat((study.baseline() if baseline else study.run()).summary(), ""))
 
 
-def _flat(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _flat(value: object, name: str) -> Iterator[tuple[str, object]]:
     if not isinstance(value, dict | list):
         if value is not None and not (isinstance(value, float) and not np.isfinite(value)):
             yield name, value.item() if isinstance(value, np.generic) else value
@@ -122,7 +122,7 @@ def _cells(case: Mapping[str, Any]) -> Row:
     """Lists and tables as text, so that the rows can be grouped by them."""
     nested = np.ndarray | Mapping | list | tuple
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
     return {

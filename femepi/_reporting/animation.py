@@ -23,10 +23,7 @@ _PANEL = 4.6  # inches
 
 
 def write_animation(result: "Result", path: Path, name: str | None) -> None:
-    domain, shown = (
-        result._mesh("an animation"),
-        quantity(result, name),
-    )
+    domain, shown = result._mesh("an animation"), quantity(result, name)
     if (kind := _WRITERS.get(path.suffix.lower())) is None:
         raise InputError(f"cannot write an animation as {path}. End the name in .gif or .mp4.")
     if kind is FFMpegWriter and not FFMpegWriter.isAvailable():

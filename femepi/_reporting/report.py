@@ -5,7 +5,7 @@ import hashlib
 import io
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jinja2
 from markupsafe import Markup
@@ -36,7 +36,7 @@ def write_report(result: "Result", path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the report is a web page, so {path} must end in .html.")
     study, script = result.study, _text("report.js")
-    content: dict[str, Any] = {
+    content: dict[str, object] = {
         "title": clipped(study.title, 300) or "Results of a study",
         "style": Markup(_text("report.css")),
         "script": Markup(script),
@@ -70,9 +70,9 @@ def write_report(result: "Result", path: Path) -> None:
     page = environment.from_string(_text("report.html"))
     maps = None
     if study.domain is not None:
-        content["outlines"] = report_maps.outlines(study.domain)
+        content["outlines"] = outlines = report_maps.outlines(study.domain)
         taken = len(page.render(content, maps=None).encode())
-        taken += sum(len(o.path) + 6 * len(o.name) + 60 for o in content["outlines"]) * 2
+        taken += sum(len(o.path) + 6 * len(o.name) + 60 for o in outlines) * 2
         maps = report_maps.maps(result, max(min(_MAP_BYTES, MOST_BYTES - taken), 1e5))
     with replacing(path) as draft:
         draft.write_text(page.render(content, maps=maps), encoding="utf-8", newline="\n")
@@ -93,7 +93,7 @@ def _pictures(shown: list[Chart]) -> list[tuple[str, str]]:
     return found
 
 
-def _equations(result: "Result") -> list[dict[str, Any]]:
+def _equations(result: "Result") -> list[dict[str, object]]:
     sections, room = [], _EQUATION_BYTES
     for section in result.study.equations().sections:
         lines = []

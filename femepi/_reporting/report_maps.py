@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -47,7 +47,7 @@ class Outline:
     district: bool
 
 
-def maps(result: "Result", budget: float) -> dict[str, Any]:
+def maps(result: "Result", budget: float) -> dict[str, object]:
     """What the page needs to draw them, with pictures that take at most `budget` bytes."""
     domain, times = result._mesh("a map"), result.baseline.frame_times
     first = telling_frame(result)
@@ -60,8 +60,9 @@ def maps(result: "Result", budget: float) -> dict[str, Any]:
         for k, quantity in enumerate(shown):
             # The first is the one that everybody looks at, so it may take three shares.
             share = budget / (len(shown) - k) if k else 3 * budget / (len(shown) + 2)
-            layers.append(_layer(result, quantity, frames, raster, share))
-            budget -= _weight(layers[-1]["images"])
+            layer, weight = _layer(result, quantity, frames, raster, share)
+            layers.append(layer)
+            budget -= weight
             advance()
     span = np.ptp(domain.points, axis=0)
     ruler, totals = round_below(span[0] / 4), watched(result).total
@@ -86,7 +87,8 @@ def _layer(
     frames: list[int],
     raster_of: Callable[[int], Raster],
     budget: float,
-) -> dict[str, Any]:
+) -> tuple[dict[str, object], int]:
+    """One field's pictures and scale, and the bytes that they take."""
     pixels, scale = _PIXELS, None
     while True:
         raster = raster_of(pixels)
@@ -96,7 +98,8 @@ def _layer(
         }
         scale = scale or scale_of(quantity, (i for case in images.values() for i in case))
         encoded = {key: [_png(image, scale) for image in case] for key, case in images.items()}
-        if (weight := _weight(encoded)) <= budget or pixels <= 8:
+        weight = sum(len(image) + 4 for case in encoded.values() for image in case)
+        if weight <= budget or pixels <= 8:
             break
         pixels = max(8, int(pixels * min(0.85, (budget / weight) ** 0.6)))
     return {
@@ -104,11 +107,7 @@ def _layer(
         "images": encoded,
         "colours": [f"#{bytes(colour[:3]).hex()}" for colour in scale.palette(24)],
         "ticks": [[round(100 * at, 2), label] for at, label in scale.ticks().items()],
-    }
-
-
-def _weight(images: dict[str, list[str]]) -> int:
-    return sum(len(image) + 4 for case in images.values() for image in case)
+    }, weight
 
 
 def _png(values: Floats, scale: Scale) -> str:

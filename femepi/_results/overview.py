@@ -92,11 +92,7 @@ def _place_maps(
 
 def _people(result: "Result", painter: MapPainter) -> MapGroup:
     """Both cases at one time, or a baseline alone at three."""
-    shown, times, frame = (
-        watched(result),
-        result.baseline.frame_times,
-        telling_frame(result),
-    )
+    shown, times, frame = watched(result), result.baseline.frame_times, telling_frame(result)
     last = len(times) - 1
     frames = [frame]
     if result.controlled is None:

@@ -16,6 +16,7 @@ from femepi._results.simulation import Simulation, _named
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyvista
     from matplotlib.figure import Figure
 
     from femepi._geometry.domain import Domain
@@ -95,7 +96,7 @@ class Result:
     def sample(
         self,
         name: str,
-        at: Any,
+        at: object,
         *,
         lonlat: bool = False,
         time: float | None = None,
@@ -112,13 +113,13 @@ class Result:
 
     def to_pyvista(
         self, *, time: float | None = None, case: str | None = None, adjoint: bool | None = None
-    ) -> Any:
+    ) -> "pyvista.UnstructuredGrid":
         """A `pyvista.UnstructuredGrid` with ParaView's arrays, at `time` or else at the end."""
         from femepi._results.viewer import to_pyvista
 
         return to_pyvista(self, self._key(case), time, adjoint)
 
-    def view(self, name: str | None = None, *, show: bool = True) -> Any:
+    def view(self, name: str | None = None, *, show: bool = True) -> "pyvista.Plotter":
         """Open the cases side by side, with a time slider. Returns the `pyvista.Plotter`."""
         from femepi._results.viewer import view
 

@@ -34,10 +34,7 @@ def to_pyvista(
 
 
 def view(result: "Result", name: str | None, show: bool) -> pyvista.Plotter:
-    domain, shown = (
-        result._mesh("the viewer"),
-        quantity(result, name),
-    )
+    domain, shown = (result._mesh("the viewer"), quantity(result, name))
     if show and not _can_show():
         raise InputError(
             "the viewer needs a display, and there is none. Open the .pvd files in ParaView on "

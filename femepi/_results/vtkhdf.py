@@ -2,10 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femepi._base.errors import InputError
 from femepi._base.vtu import TRIANGLE
@@ -26,7 +27,7 @@ def write_vtkhdf(
     mesh, fields = MeshArrays.of(domain, barred="/."), frame_fields(result, case, adjoint)
     times, nodes, cells = result._cases[case].frame_times, len(domain.points), len(domain.cells)
     first = np.zeros(len(times), np.int64)
-    content: dict[str, Any] = {
+    content: dict[str, ArrayLike] = {
         "NumberOfPoints": [nodes],
         "NumberOfCells": [cells],
         "NumberOfConnectivityIds": [3 * cells],
@@ -54,6 +55,6 @@ def write_vtkhdf(
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = (2, 2)
         root.attrs["Type"] = np.bytes_("UnstructuredGrid")
-        for name, values in content.items():
-            root[name] = values
+        for name, array in content.items():
+            root[name] = array
         root["Steps"].attrs["NSteps"] = len(times)

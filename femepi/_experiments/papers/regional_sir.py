@@ -1,9 +1,9 @@
 """Karim, Ben Rhila, Boutayeb and Rachik (2022): vaccination in one region, treatment in another."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from femepi._base.errors import collected_warnings
@@ -82,7 +82,7 @@ def _comparison(run: Runs, size: float) -> Iterator[tuple[tuple[str, str, str], 
     for varies in _VARIES:
         vaccination = None
         for layout, box in LAYOUTS.items():
-            settings: dict[str, Any] = {"domain.size": size, "time.step": _STEP}
+            settings: dict[str, object] = {"domain.size": size, "time.step": _STEP}
             settings |= {"regions.omega2.box": box, "output.frames": 11}
             settings |= {f"controls.{name}.varies": varies for name in "uv"}
             # The plan for u alone is the same in each layout, but the totals in omega2 are not.
@@ -98,7 +98,7 @@ def _cases(compared: Compared, layout: str, varies: str) -> dict[str, Simulation
     return {"none": plans["both"].baseline} | {k: controlled(v) for k, v in plans.items()}
 
 
-def _split(case: Simulation, name: str) -> dict[str, Any]:
+def _split(case: Simulation, name: str) -> dict[str, pd.Series]:
     """A compartment against time, inside and outside each region."""
     whole, regional = case.totals(name), case.totals(name, by="region")
     return {

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 from femepi._base import progress
 from femepi._results.result import Result
@@ -18,7 +17,7 @@ class Runs:
     advance: Callable[..., None]
 
     def __call__(
-        self, settings: Mapping[str, Any], *, start: Result | None = None, baseline: bool = False
+        self, settings: Mapping[str, object], *, start: Result | None = None, baseline: bool = False
     ) -> Result:
         # By path, so that a user's file of the same name cannot stand in for it.
         study = Study.load(str(BUNDLED / f"{self.source}.toml"), settings=settings)

@@ -1,7 +1,6 @@
 """The fitting section of the SEUIRD paper, on a case file that the user supplies."""
 
 from pathlib import Path
-from typing import Any
 
 from femepi._base.errors import InputError, collected_warnings
 from femepi._base.tables import read_table
@@ -115,7 +114,7 @@ def findings(cases: Path) -> Findings:
     )
 
 
-def _window(cases: Path) -> dict[str, Any]:
+def _window(cases: Path) -> dict[str, object]:
     country = read_table(cases, expected=["date", "confirmed"]).find("country", "country/region")
     window = {"data": cases, "from": "2020-06-10", "to": "2020-11-14"}
     return window | ({"filter": {country: "Morocco"}} if country else {})

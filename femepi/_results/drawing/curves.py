@@ -13,14 +13,7 @@ from femepi._base.arrays import Floats
 from femepi._control.end_time import EndSearch
 from femepi._results.drawing.maps import Scale
 from femepi._results.drawing.sheet import Chart, finish
-from femepi._results.drawing.style import (
-    ACTION,
-    CASES,
-    COLOURS,
-    FAINT,
-    Style,
-    clipped,
-)
+from femepi._results.drawing.style import ACTION, CASES, COLOURS, FAINT, Style, clipped
 from femepi._results.quantities import CASE_TITLES, Action, time_label, watched
 
 if TYPE_CHECKING:
