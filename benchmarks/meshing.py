@@ -29,7 +29,7 @@ def measured(source: str, size: float) -> str:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
 
-    from femepi._geometry.quality import described
+    from femepi._geometry.meshes.quality import described
 
     good = described(domain)["quality"]["share_above_20_degrees"]
     return (

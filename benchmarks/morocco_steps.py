@@ -33,12 +33,12 @@ def gradient():
 def scale():
     small = study_on_morocco(2.8, 100).reduced_objective()
     setup, large = timed(lambda: study_on_morocco(0.888, 40).reduced_objective())
-    nodes = [objective._engine.system.space.nodes for objective in (small, large)]
+    nodes = [objective._functional.engine.system.space.nodes for objective in (small, large)]
     yield Row(f"Meshing, assembly and factors, {nodes[1]:,} nodes", seconds(setup), target="< 60 s")
     few, many = np.divide(race(lambda: small(0), lambda: large(0)), [100, 40])
     smaller = f"{seconds(few)} on {nodes[0]:,} nodes"
     yield Row(f"IMEX Euler step, {nodes[1]:,} nodes", seconds(many), smaller, many / few, "≤ 13")
-    rate, limit = traffic(large._engine) / many / 1e9, bandwidth() / 1e9
+    rate, limit = traffic(large._functional.engine) / many / 1e9, bandwidth() / 1e9
     reading = f"two threads read memory at {limit:.0f} GB/s"
     yield Row("Data that this step must read and write", f"{rate:.0f} GB/s", reading, rate / limit)
 

@@ -11,52 +11,52 @@ if TYPE_CHECKING:
     from femepi._base.errors import InputError as InputError
     from femepi._base.errors import SolverError as SolverError
     from femepi._base.progress import show_progress as show_progress
-    from femepi._control.layout import Schedule as Schedule
-    from femepi._control.optimum import Solver as Solver
-    from femepi._control.reduced import ReducedObjective as ReducedObjective
-    from femepi._control.spec import Constraint as Constraint
-    from femepi._control.spec import Control as Control
-    from femepi._control.spec import Objective as Objective
     from femepi._experiments.adaptive import adapt as adapt
     from femepi._experiments.convergence import converge as converge
-    from femepi._experiments.reproduce import reproduce as reproduce
-    from femepi._experiments.sweep import sweep as sweep
-    from femepi._geometry.domain import Domain as Domain
+    from femepi._experiments.papers.reproducing import reproduce as reproduce
+    from femepi._experiments.sweeping import sweep as sweep
     from femepi._model.model import Model as Model
-    from femepi._results.comparison import BudgetCurve as BudgetCurve
-    from femepi._results.comparison import Comparison as Comparison
-    from femepi._results.result import Result as Result
-    from femepi._results.simulation import Output as Output
-    from femepi._results.simulation import Simulation as Simulation
-    from femepi._study.fitting import Fit as Fit
-    from femepi._study.study import Study as Study
+    from femepi._public.comparison import BudgetCurve as BudgetCurve
+    from femepi._public.comparison import Comparison as Comparison
+    from femepi._public.domain import Domain as Domain
+    from femepi._public.objective import ReducedObjective as ReducedObjective
+    from femepi._public.study import Fit as Fit
+    from femepi._public.study import Result as Result
+    from femepi._public.study import Study as Study
+    from femepi._simulation.controls import Schedule as Schedule
+    from femepi._simulation.declarations import Constraint as Constraint
+    from femepi._simulation.declarations import Control as Control
+    from femepi._simulation.declarations import Objective as Objective
+    from femepi._simulation.declarations import Output as Output
+    from femepi._simulation.declarations import Solver as Solver
+    from femepi._simulation.records.case import Simulation as Simulation
 
 # The public surface. Each name is imported on first use, so that the command starts at once.
 _EXPORTS = {
-    "BudgetCurve": "_results.comparison",
-    "Comparison": "_results.comparison",
-    "Constraint": "_control.spec",
-    "Control": "_control.spec",
-    "Domain": "_geometry.domain",
+    "BudgetCurve": "_public.comparison",
+    "Comparison": "_public.comparison",
+    "Constraint": "_simulation.declarations",
+    "Control": "_simulation.declarations",
+    "Domain": "_public.domain",
     "FemepiError": "_base.errors",
     "FemepiWarning": "_base.errors",
-    "Fit": "_study.fitting",
+    "Fit": "_public.study",
     "InputError": "_base.errors",
     "Model": "_model.model",
-    "Objective": "_control.spec",
-    "Output": "_results.simulation",
-    "ReducedObjective": "_control.reduced",
-    "Result": "_results.result",
-    "Schedule": "_control.layout",
-    "Simulation": "_results.simulation",
-    "Solver": "_control.optimum",
+    "Objective": "_simulation.declarations",
+    "Output": "_simulation.declarations",
+    "ReducedObjective": "_public.objective",
+    "Result": "_public.study",
+    "Schedule": "_simulation.controls",
+    "Simulation": "_simulation.records.case",
+    "Solver": "_simulation.declarations",
     "SolverError": "_base.errors",
-    "Study": "_study.study",
+    "Study": "_public.study",
     "adapt": "_experiments.adaptive",
     "converge": "_experiments.convergence",
-    "reproduce": "_experiments.reproduce",
+    "reproduce": "_experiments.papers.reproducing",
     "show_progress": "_base.progress",
-    "sweep": "_experiments.sweep",
+    "sweep": "_experiments.sweeping",
 }
 __all__ = list(_EXPORTS)
 

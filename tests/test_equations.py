@@ -14,8 +14,8 @@ from skfem.helpers import dot, grad
 import femepi as fe
 from femepi._model.parse import names_in, parse
 from femepi._model.scope import Scope
-from femepi._study.symbolic.markup import typeset
-from femepi._study.symbolic.notation import Notation, Role
+from femepi._views.equations.markup import typeset
+from femepi._views.equations.notation import Notation, Role
 
 DIVERGENCE = re.compile(r"div\((.*?)\*grad\((.*?)\)\)|laplacian\((\w+)\)")
 JOURNEYS = 5
@@ -177,7 +177,7 @@ def test_a_control_of_time_alone_is_a_ratio_of_integrals_over_its_region():
     study = study_of(domain, controls={"u": fe.Control(max=2, varies="time", where="west")})
     reader = Reader(study.optimize())
     cells = domain.cells[domain.regions["west"]]
-    areas = domain._cell_areas[domain.regions["west"]]
+    areas = domain.cell_areas[domain.regions["west"]]
     above, below = (
         areas @ (reader.value(text, 100) * np.ones(len(domain.points)))[cells].mean(axis=1)
         for text in re.findall(r"int_\{west\} (.*?) dx", reader.sides["u"])

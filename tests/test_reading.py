@@ -1,7 +1,7 @@
 import pytest
 
 from femepi._base.errors import FemepiWarning, InputError
-from femepi._base.reading import read_text
+from femepi._files.reading import read_text
 
 TEXT = "name,people\nFès-Meknès,12\nBéni Mellal-Khénifra,7\n"
 

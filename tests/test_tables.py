@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from femepi._base.errors import FemepiWarning, InputError
-from femepi._base.tables import read_table
-from femepi._base.writing import write_csv
+from femepi._files.tables import read_table
+from femepi._files.writing import write_csv
 
 DAYS = np.array(["2020-03-12", "2020-03-13", "2020-03-14"], "datetime64[s]")
 CASES = [1234.5, np.nan, 7]

@@ -1,1 +1,1 @@
-"""Helpers that every layer shares: errors, checks, names, files and tables."""
+"""What every room shares: errors, checks, names, progress, memory and workers."""

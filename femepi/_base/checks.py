@@ -1,5 +1,6 @@
 """Checks on single values, shared by the Python API and the study file."""
 
+import csv
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
@@ -75,3 +76,11 @@ def built(kind: Any, value: Any, key: str) -> Any:
     arguments = table(value, key, [item.name for item in fields(kind)])
     with located(key):
         return kind(**arguments)
+
+
+def split_key(key: str) -> list[str]:
+    """The parts of a dotted key. As in TOML, quotes protect a part that holds a dot."""
+    parts = [part.strip() for part in next(csv.reader([key], delimiter="."), [])]
+    if not parts or not all(parts) or len(parts) > 8:
+        raise InputError(f"{shown(key)} is not a key. Write it as in domain.size.")
+    return parts

@@ -40,7 +40,8 @@ def converge(
     The study's own mesh is the coarsest, and each level costs four times the last, so start
     coarse: femepi converge siwihr_square --set domain.size=1
     """
-    import femepi
+    from femepi._experiments.adaptive import adapt as adapted
+    from femepi._experiments.convergence import converge as converged
 
     uniform = _given(levels=levels, nested=nested or None)
     adaptive = _given(tolerance=tolerance, max_nodes=max_nodes)
@@ -48,7 +49,7 @@ def converge(
         relation = "does not go with" if adapt else "needs"
         raise InputError(f"--{name.replace('_', '-')} {relation} --adapt.")
     folder = options.out_folder(out, source, "-adapted" if adapt else "-convergence")
-    experiment: Any = femepi.adapt if adapt else femepi.converge
+    experiment: Any = adapted if adapt else converged
     found = experiment(options.load(source, settings), optimum=optimum, **uniform, **adaptive)
     found.save(folder)
     click.echo(f"Wrote {folder}", err=True)

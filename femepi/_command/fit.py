@@ -30,11 +30,9 @@ def fit(
 
     To plan with the estimates, run DIR/fitted.toml, or any study with --fit DIR.
     """
-    from femepi._study.fitting import fit_study
-
     folder = options.out_folder(out, source, "-fit")
     study = options.load(source, settings)
-    found = fit_study(study, bootstrap=bootstrap, seed=seed, workers=workers, executor=scheduler)
+    found = study.fit(bootstrap=bootstrap, seed=seed, workers=workers, executor=scheduler)
     found.save(folder)
     click.echo(f"Wrote {folder}", err=True)
     click.echo(found)

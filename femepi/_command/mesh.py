@@ -9,7 +9,7 @@ import click
 from femepi._base.errors import InputError, located, warn
 
 if TYPE_CHECKING:
-    from femepi._geometry.domain import Domain
+    from femepi._public.domain import Domain
 
 _PICTURES = (".png", ".svg", ".pdf")
 _MOST_LISTED = 100
@@ -38,7 +38,7 @@ def mesh(source: str, out: Path | None, as_json: bool, **options: Any) -> None:
     SOURCE is an outline (GeoJSON, shapefile, GeoPackage), a mesh (Gmsh, VTK, XDMF, Medit, FreeFem,
     Triangle), a study, or morocco.
     """
-    from femepi._geometry.quality import described
+    from femepi._geometry.meshes.quality import described
 
     if out is not None and out.suffix.lower() not in (".msh", ".vtu", *_PICTURES):
         raise InputError(
@@ -56,8 +56,8 @@ def mesh(source: str, out: Path | None, as_json: bool, **options: Any) -> None:
 
 
 def _domain(source: str, options: dict[str, Any]) -> "Domain":
-    from femepi._geometry.mesh_formats import MESH_SUFFIXES
-    from femepi._geometry.spec import domain_from_tables
+    from femepi._geometry.meshes.formats.mesh_formats import MESH_SUFFIXES
+    from femepi._public.domain_table import domain_from_tables
 
     suffix = Path(source).suffix.lower()
     if source.lower() == "morocco":
@@ -75,8 +75,8 @@ def _domain(source: str, options: dict[str, Any]) -> "Domain":
 
 def _of_study(source: str, options: dict[str, Any]) -> "Domain":
     from femepi._base import checks
-    from femepi._geometry.spec import domain_from_tables
-    from femepi._study.files import read_tables, study_path
+    from femepi._public.domain_table import domain_from_tables
+    from femepi._storage.study_files import read_tables, study_path
 
     if others := sorted(options.keys() - {"size"}):
         raise InputError(f"--{others[0]} does not go with a study. Set it in its [domain] table.")
@@ -90,7 +90,7 @@ def _of_study(source: str, options: dict[str, Any]) -> "Domain":
 
 
 def _written(domain: "Domain", out: Path, title: str) -> list[Path]:
-    from femepi._reporting.mesh_figure import save_mesh_figure
+    from femepi._views.pictures.mesh import save_mesh_figure
 
     paths = [out] if out.suffix.lower() in _PICTURES else [out, out.with_suffix(".png")]
     if len(paths) > 1:

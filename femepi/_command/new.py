@@ -30,9 +30,9 @@ def new(
 
     A built-in model's name in place of FILE chooses the model, as in: femepi new seir
     """
-    from femepi._base.writing import replacing
+    from femepi._command.starter import starter_study
+    from femepi._files.writing import replacing
     from femepi._model.model import built_in_names
-    from femepi._study.starter import starter_study
 
     if str(file).lower() in built_in_names():
         file, model = Path("study.toml"), str(file)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from femepi._study.study import Study
+    from femepi._public.study import Study
 
 study_argument = click.argument("source", metavar="STUDY")
 out_option = click.option(
@@ -26,20 +26,20 @@ set_option = click.option(
 
 
 def parsed(settings: Sequence[str]) -> dict[str, Any]:
-    from femepi._study.files import parse_setting
+    from femepi._storage.study_files import parse_setting
 
     return dict(map(parse_setting, settings))
 
 
 def load(source: str, settings: Sequence[str]) -> "Study":
-    from femepi._study.files import load_study
+    from femepi._public.study import Study
 
-    return load_study(source, parsed(settings))
+    return Study.load(source, settings=parsed(settings))
 
 
 def out_folder(out: Path | None, source: str, suffix: str = "") -> Path:
     """The folder to write to, checked before any long work starts."""
-    from femepi._base.publishing import check_writable
+    from femepi._files.publishing import check_writable
 
     folder = out or Path("out") / f"{Path(source).stem}{suffix}"
     check_writable(folder)

@@ -29,8 +29,9 @@ def report(
     field: str | None,
 ) -> None:
     """Write DIR/report.html from the result that `femepi run` saved in DIR."""
-    from femepi._results.quantities import quantity
-    from femepi._results.result import Result
+    from femepi._public.study import Result
+    from femepi._simulation.records.record import domain_for
+    from femepi._views.quantities import quantity
 
     if field is not None and not (figures or animation or view):
         raise click.UsageError("--field goes with --figures, --animation or --view.")
@@ -40,7 +41,7 @@ def report(
     quantity(result, field)
     for flag, asked in {"--animation": animation, "--geojson": geojson, "--vtkhdf": vtkhdf}.items():
         if asked:
-            result._mesh(flag)
+            domain_for(result, flag)
 
     if not view:
         result.save_report(path := folder / "report.html")
@@ -54,7 +55,7 @@ def report(
     if geojson:
         result.save_geojson(path := folder / "regions.geojson")
         click.echo(path)
-    for case in result._cases if vtkhdf else ():
+    for case in result.cases if vtkhdf else ():
         result.save_vtkhdf(path := folder / f"{case}.vtkhdf", case=case)
         click.echo(path)
     if view:

@@ -27,7 +27,7 @@ def reproduce(name: str | None, out: Path | None, cases: Path | None) -> None:
     NAME is siwihr, mers, regional_sir or seuird; by default all four, which takes a few minutes.
     With --cases, the name seuird_fit computes the fitting section alone.
     """
-    from femepi._experiments import reproduce as papers
+    from femepi._experiments.papers import reproducing as papers
 
     folder = options.out_folder(out, "reproduce", f"-{name}" if name else "")
     reproduction = papers.reproduce(name, cases=cases)

@@ -67,7 +67,8 @@ def run(
         )
     from dataclasses import replace
 
-    from femepi._study.alternatives import with_alternatives
+    from femepi._planning.alternatives import with_alternatives
+    from femepi._public.study import Fit, as_result
 
     output: dict[str, Any] = {} if compare is None else {"compare": compare}
     if curve or budgets is not None:
@@ -75,14 +76,12 @@ def run(
     folder = options.out_folder(out, source, "-plan" if plan else "")
     study, fit = options.load(source, settings), None
     if fit_folder is not None:
-        from femepi._study.fitting import Fit
-
         fit = Fit.load(fit_folder)
         study = fit.apply(study, keep=list(options.parsed(settings)))
     if output:
         study = study.replace(output=replace(study.output, **output))
     if plan is not None:
-        result = with_alternatives(study.simulate(plan))
+        result = as_result(with_alternatives(study.simulate(plan)))
     else:
         result = study.baseline() if baseline else study.run()
     result.save(folder)

@@ -45,7 +45,7 @@ def sweep(
     \b
     femepi sweep mers --vary parameters.beta=0.5,0.7 --vary domain.size=2,1
     """
-    from femepi._experiments import sweep as sweeping
+    from femepi._experiments import sweeping as sweeping
     from femepi._experiments.grids import parse_grid
 
     grid, folder = parse_grid(vary), options.out_folder(out, source, "-sweep")
@@ -65,8 +65,8 @@ def sweep(
 
 
 def _text(table: "pd.DataFrame", keys: list[str]) -> str:
-    from femepi._results.digits import Digits
-    from femepi._results.headlines import aligned
+    from femepi._simulation.records.digits import Digits
+    from femepi._views.headlines import aligned
 
     solved = table[table["status"] != "failed"]
     errors = solved.reindex(columns=["baseline.time_error"]).to_numpy(float).ravel()

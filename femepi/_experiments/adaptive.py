@@ -16,17 +16,18 @@ from femepi._base.errors import (
     collected_warnings,
     warn,
 )
-from femepi._base.publishing import publishing
-from femepi._base.writing import write_json, write_records
 from femepi._experiments import refining
 from femepi._experiments.convergence import require_study, sentence
 from femepi._experiments.indicators import node_errors
 from femepi._experiments.mesh_error import Round, lost_detail, measured, solved
 from femepi._experiments.printing import adaptation_text
-from femepi._geometry.domain import Domain
-from femepi._results.simulation import Output
-from femepi._study.study import Study
-from femepi._study.study_text import write_study
+from femepi._files.publishing import publishing
+from femepi._files.writing import write_json, write_records
+from femepi._public.domain import Domain
+from femepi._public.study import Study
+from femepi._simulation.declarations import Output
+from femepi._simulation.problem import problem_of
+from femepi._storage.study_text import write_study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,7 +96,7 @@ class Adaptation:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `adapted.toml`, its mesh `adapted.vtu`, and `adaptation.json`, `.csv`, `.png`."""
-        from femepi._results.drawing.style import save_figure
+        from femepi._views.pictures.style import save_figure
 
         with publishing(Path(folder), "adaptation") as draft:
             write_study(self.study, draft.top / "adapted.toml")
@@ -126,7 +127,7 @@ def adapt(
     checks.positive(tolerance, "tolerance")
     if study.domain is None:
         raise InputError("a well-mixed study has no mesh to adapt. Add a domain.")
-    if study._problem.running == study._problem.final == 0:
+    if problem_of(study).running == problem_of(study).final == 0:
         raise InputError(
             'the mesh is adapted to the objective, so add one, as in objective.running = "I".'
         )
@@ -185,7 +186,7 @@ def _finer(study: Study, shares: Floats, max_nodes: int | None) -> Study | None:
 
 
 def _worst_cells(domain: Domain, shares: Floats) -> Ints:
-    errors = (np.abs(shares) / domain.sites.mass)[domain.cells].mean(axis=1) * domain._cell_areas
+    errors = (np.abs(shares) / domain.sites.mass)[domain.cells].mean(axis=1) * domain.cell_areas
     order = np.argsort(-errors, kind="stable")
     if not errors.any():
         return order

@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, Any
 from femepi._base import checks, progress
 from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.names import shown
-from femepi._base.publishing import publishing
-from femepi._base.writing import write_json, write_records
 from femepi._experiments.levels import Run, runs_of
 from femepi._experiments.printing import convergence_text
 from femepi._experiments.richardson import VERDICTS, Estimate, Trend, trend
-from femepi._geometry.sizing import require_nodes
-from femepi._results.simulation import Output
-from femepi._solver.schemes import SCHEMES
-from femepi._study.study import Study
+from femepi._fem.schemes import SCHEMES
+from femepi._files.publishing import publishing
+from femepi._files.writing import write_json, write_records
+from femepi._geometry.meshes.sizing import require_nodes
+from femepi._public.study import Study
+from femepi._simulation.declarations import Output
+from femepi._simulation.setup import has_free_end
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +77,7 @@ class Convergence:
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `convergence.json`, `.csv` and `.png`."""
-        from femepi._results.drawing.style import save_figure
+        from femepi._views.pictures.style import save_figure
 
         with publishing(Path(folder), "convergence") as draft:
             write_json(draft.top / "convergence.json", self.summary())
@@ -152,7 +153,7 @@ def converge(
 def require_study(study: Study, *, optimum: bool) -> None:
     if not isinstance(study, Study):
         raise InputError(f"study must be a femepi.Study, not {shown(study)}. See Study.load.")
-    if optimum and not (study.controls or study._free_end):
+    if optimum and not (study.controls or has_free_end(study)):
         raise InputError("the study has no control and no free end, so it has no optimum.")
 
 

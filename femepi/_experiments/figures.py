@@ -13,10 +13,10 @@ from femepi._experiments.levels import Run
 from femepi._experiments.mesh_error import Round
 from femepi._experiments.printing import with_error
 from femepi._experiments.richardson import Estimate
-from femepi._geometry import triangles
-from femepi._geometry.domain import Domain
-from femepi._results.borders import Borders
-from femepi._results.drawing.style import COLOURS, FAINT, INK, Style, broken_line, clipped, styled
+from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.borders import Borders
+from femepi._public.domain import Domain
+from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, broken_line, clipped, styled
 
 _MOST_CURVES = 14
 _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"{value:.3g}")

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from femepi._base import checks
+from femepi._base.checks import split_key
 from femepi._base.errors import InputError
 from femepi._base.names import shown
-from femepi._study.files import parse_setting
-from femepi._study.tables import split_key
+from femepi._storage.study_files import parse_setting
 
 MOST_CASES = 100_000
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"

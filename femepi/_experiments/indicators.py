@@ -18,22 +18,22 @@ import sympy
 from scipy import sparse
 
 from femepi._base.arrays import Floats
-from femepi._geometry import triangles
+from femepi._fem.movement import Movement
+from femepi._fem.space import Space
+from femepi._geometry.meshes import triangles
 from femepi._model.scope import Scope
-from femepi._results.result import Result
-from femepi._solver.movement import Movement
-from femepi._solver.space import Space
-from femepi._study.problem import _ACTING, Problem
+from femepi._public.study import Result
+from femepi._simulation.problem import ACTING, Problem, problem_of
 
 
 def node_errors(result: Result) -> Floats:
     """Each node's signed share of the exact J less the computed one, for the result's last case."""
-    problem, case = result.study._problem, result._case
+    problem, case = problem_of(result.study), result.case
     space, names = problem.space, problem.compartments
     edges = _Edges(space)
     transport = [_Transport(edges, movement) for movement in problem.baseline.movements]
-    data = {**problem.scope.data, _ACTING: float(case is result.controlled)}
-    rates = problem.model._rates()
+    data = {**problem.scope.data, ACTING: float(case is result.controlled)}
+    rates = problem.network.rates()
 
     def at_sites(fields: Mapping[str, Floats], frame: int) -> Floats:
         return np.column_stack([space.at_sites(field[frame]) for field in fields.values()])
@@ -97,7 +97,7 @@ class _Edges:
         self.first, self.second = ends.T
         self.nodes, self.count = sites.node[ends], len(ends)
         self.points = domain.points[space.order[sites.node]]
-        self.cell_areas = domain._cell_areas
+        self.cell_areas = domain.cell_areas
         self.area = self.summed(np.repeat(self.cell_areas[:, None] / 3, 3, axis=1))
         self.cotangents = triangles.cotangents(domain.points, domain.cells)
         self._bubbles = self._recovery()

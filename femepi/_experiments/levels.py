@@ -7,10 +7,11 @@ import numpy as np
 
 from femepi._base.errors import InputError
 from femepi._experiments import refining
-from femepi._results.simulation import Simulation
-from femepi._solver.grid import Grid
-from femepi._study.segments import MAX_STEPS, Pace
-from femepi._study.study import Study
+from femepi._fem.grid import Grid
+from femepi._public.study import Study
+from femepi._simulation.records.case import Simulation
+from femepi._simulation.setup import has_free_end, latest_end
+from femepi._simulation.time.segments import MAX_STEPS, Pace
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,18 +35,18 @@ def runs_of(
     reach = (study.solver.tolerance or 1e-6) ** 0.5
 
     def run(study: Study) -> Run:
-        case = (study.run() if optimum else study.baseline())._case
+        case = (study.run() if optimum else study.baseline()).case
         domain, figures = study.domain, _figures(case)
         return Run(
             size=domain.size if domain else None,
             nodes=len(domain.points) if domain else 1,
             grid=Grid.through(case.times),
-            figures=figures | ({"end time": case.end} if optimum and study._free_end else {}),
+            figures=figures | ({"end time": case.end} if optimum and has_free_end(study) else {}),
             slack=min(case.optimisation.residual, reach) if case.optimisation else 0.0,
         )
 
     first = run(study)
-    if max(study._longest / first.step, first.grid.steps) * 2 ** (levels - 1) > MAX_STEPS:
+    if max(latest_end(study) / first.step, first.grid.steps) * 2 ** (levels - 1) > MAX_STEPS:
         raise InputError(
             f"halving a step of {first.step:.3g} for {levels} levels would pass the limit of "
             f"{MAX_STEPS:,} steps. Use fewer levels, or raise time.step."
@@ -72,7 +73,7 @@ def _figures(case: Simulation) -> dict[str, float]:
 
 def _peak(case: Simulation) -> float:
     """The top of a quartic, as the largest value at a step has no regular order."""
-    infected = case._by_zone("infected").sum(axis=1)
+    infected = case.trace.by_zone("infected").sum(axis=1)
     top = int(infected.argmax())
     if not 2 <= top < len(infected) - 2:
         return float(infected[top])

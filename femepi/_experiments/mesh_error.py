@@ -6,12 +6,11 @@ import numpy as np
 
 from femepi._base.arrays import Floats
 from femepi._experiments import refining
-from femepi._results.result import Result
-from femepi._results.simulation import Output
-from femepi._solver.grid import Grid
-from femepi._solver.system import StepError
-from femepi._study.segments import Pace
-from femepi._study.study import Study
+from femepi._fem.grid import Grid
+from femepi._fem.system import StepError
+from femepi._public.study import Result, Study
+from femepi._simulation.declarations import Output
+from femepi._simulation.time.segments import Pace
 
 _SAFETY = 1.5  # enough for first order, which a jump in an immobile compartment gives
 _CANCELLING = 0.1  # errors of opposite sign are not trusted to cancel below this share of their sum
@@ -73,7 +72,7 @@ def lost_detail(result: Result, first: Round, tolerance: float) -> list[str]:
 
 def _change_on(other: Study, result: Result) -> float:
     """How J changes on another mesh, with the same step. A plan is optimised again there."""
-    case = result._case
+    case = result.case
 
     def objective(study: Study, parts: int) -> float:
         step = Pace.of(Grid.through(case.times).finer(parts))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from femepi._experiments.levels import Run
 from femepi._experiments.mesh_error import Round
 from femepi._experiments.richardson import Estimate
-from femepi._results.headlines import aligned
+from femepi._views.headlines import aligned
 
 _MEANINGS = {
     "converging": "the changes shrink, but not yet at the expected order, so the error is widened.",

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from femepi._base.arrays import Floats, Ints
-from femepi._geometry import triangles
-from femepi._geometry.domain import Domain
-from femepi._geometry.sampling import containing_cells
-from femepi._geometry.totals import with_totals, zone_weights
+from femepi._base.frozen import altered
+from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.sampling import containing_cells
+from femepi._geometry.meshes.totals import with_totals, zone_weights
 from femepi._model.parse import NAME
-from femepi._study.study import Study
+from femepi._public.domain import Domain
+from femepi._public.study import Study
 
 HELD_FIXED = (
     "Cells were split, so the outline and any map of people or parameters keep the detail of the "
@@ -32,8 +33,8 @@ def refined(study: Study, cells: Ints | None = None) -> Study:
             return _same_people(coarse, fine, array, values) if key == "initial" else values
         centres = triangles.centroids(fine.points, fine.cells)
         values = array[containing_cells(coarse.points, coarse.cells, centres)]
-        if key == "initial" and (held := fine._cell_areas @ values) > 0:
-            values = values * (coarse._cell_areas @ array / held)
+        if key == "initial" and (held := fine.cell_areas @ values) > 0:
+            values = values * (coarse.cell_areas @ array / held)
         return values
 
     data = {
@@ -41,7 +42,7 @@ def refined(study: Study, cells: Ints | None = None) -> Study:
         for name in coarse.point_data
         if name in _names_in_initial(study)
     }
-    fine = fine._changed(point_data=fine.point_data | data, _recipe=None)
+    fine = altered(fine, point_data=fine.point_data | data, _recipe=None)
     return with_arrays(study, carried).replace(domain=fine)
 
 
@@ -60,7 +61,7 @@ def has_maps(study: Study) -> bool:
     """Whether the mesh carries data that a finer mesh of the same map would show better."""
     domain = study.domain
     assert domain is not None
-    on_a_map = domain._projection is not None or domain.population is not None
+    on_a_map = domain.projection is not None or domain.population is not None
     return on_a_map or bool(domain.point_data) or holds_arrays(study)
 
 

@@ -8,10 +8,11 @@ from typing import Any
 
 from femepi._base.errors import InputError
 from femepi._base.names import shown
-from femepi._geometry.domain import Domain
-from femepi._study import files, tables
-from femepi._study.resolved import to_resolved
-from femepi._study.study import Study
+from femepi._public.domain import Domain
+from femepi._public.settings import set_up
+from femepi._public.study import Study, as_study
+from femepi._storage import study_files, study_tables
+from femepi._storage.resolved import to_resolved
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class StudyVariants:
     def content(self) -> object:
         """Everything that the results depend on, but for the files that it names."""
         domain = self.study.domain
-        source = vars(domain).get("_tables") if domain else None
+        source = domain._tables if domain else None
         return to_resolved(self.study), source, domain and domain._recipe
 
     def __call__(self, settings: Mapping[str, Any]) -> Study:
@@ -42,17 +43,19 @@ class FileVariants:
     _last: tuple[str, Domain | None] = ("", None)
 
     def content(self) -> object:
-        changed = tables.apply_settings(self.written, self.fixed)
+        changed = study_tables.apply_settings(self.written, self.fixed)
         return {key: table for key, table in changed.items() if key != "title"}
 
     def __call__(self, settings: Mapping[str, Any]) -> Study:
-        changed = tables.apply_settings(tables.apply_settings(self.written, self.fixed), settings)
+        changed = study_tables.apply_settings(
+            study_tables.apply_settings(self.written, self.fixed), settings
+        )
         place = repr([changed.get("domain"), changed.get("regions")])
-        study = tables.from_tables(
-            changed, self.folder, self._last[1] if place == self._last[0] else None
+        study = as_study(
+            set_up(changed, self.folder, self._last[1] if place == self._last[0] else None)
         )
         self._last = place, study.domain
-        tables.require_known_settings(study, self.written, changed)
+        study_tables.require_known_settings(study, self.written, changed)
         return study
 
 
@@ -64,5 +67,5 @@ def variants_of(study: Study | str | os.PathLike[str], settings: Mapping[str, An
         return StudyVariants(study.with_settings(settings) if settings else study)
     if not isinstance(study, str | os.PathLike):
         raise InputError(f"study must be a femepi.Study or a study file, not {shown(study)}.")
-    path = files.study_path(study)
-    return FileVariants(files.read_tables(path), settings, path.absolute().parent)
+    path = study_files.study_path(study)
+    return FileVariants(study_files.read_tables(path), settings, path.absolute().parent)

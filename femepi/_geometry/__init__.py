@@ -1,1 +1,1 @@
-"""Outlines, meshes, regions and population. Knows nothing of models."""
+"""Domains, built from maps, meshes and people. Knows nothing of models."""

@@ -16,17 +16,19 @@ from scipy.spatial import KDTree
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located, warn
+from femepi._base.frozen import altered
 from femepi._base.names import shown
-from femepi._geometry import triangles
-from femepi._geometry.domain import Domain
-from femepi._geometry.frames import Frame
-from femepi._geometry.mesh_formats import read_mesh
-from femepi._geometry.population import populated, read_towns
-from femepi._geometry.projection import Projection
-from femepi._geometry.raw_mesh import RawMesh, writable_name
-from femepi._geometry.regions import Regions
-from femepi._geometry.sampling import containing_cells
-from femepi._geometry.sizing import require_nodes
+from femepi._geometry.maps.frames import Frame
+from femepi._geometry.maps.projection import Projection
+from femepi._geometry.maps.regions import Regions
+from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.formats.mesh_formats import read_mesh
+from femepi._geometry.meshes.formats.raw_mesh import RawMesh, writable_name
+from femepi._geometry.meshes.sampling import containing_cells
+from femepi._geometry.meshes.sizing import require_nodes
+from femepi._geometry.meshes.terrain import Terrain
+from femepi._geometry.people.counts import populated
+from femepi._geometry.people.population import read_towns
 
 _SAME_NODE = 1e-10  # of the mesh's extent
 _WIDEST = 20_000  # km
@@ -41,7 +43,7 @@ def mesh_domain(
     regions: Mapping[str, Any] | None,
     people: Any,
     towns: Any,
-) -> Domain:
+) -> Terrain:
     frame = Frame.declared(crs, units)
     raw = read_mesh(source, name)
     label = source if isinstance(source, str | os.PathLike) else "the mesh"
@@ -50,17 +52,17 @@ def mesh_domain(
         domain = _cleaned(raw, frame, notes)
     if notes:
         warn(f"{label}: {'; '.join(notes)}.")
-    domain = _with_regions(replace(domain, _towns=read_towns(towns)), regions)
+    domain = _with_regions(replace(domain, towns=read_towns(towns)), regions)
     flipped = triangles.delaunay_flipped(domain.points, domain.cells, domain.sites.cell_zone)
     domain = replace(domain, cells=flipped)
     if people is None and "population" in domain.point_data:
         people = {"attribute": "population"}
     domain = populated(domain, people)
     fields = {key: values for key, values in domain.point_data.items() if key != "population"}
-    return domain._changed(point_data=fields)
+    return altered(domain, point_data=fields)
 
 
-def _cleaned(raw: RawMesh, frame: Frame | None, notes: list[str]) -> Domain:
+def _cleaned(raw: RawMesh, frame: Frame | None, notes: list[str]) -> Terrain:
     blocks = [np.asarray(block, np.int64) for block in raw.blocks]
     if not sum(map(len, blocks)):
         raise InputError(
@@ -112,14 +114,14 @@ def _cleaned(raw: RawMesh, frame: Frame | None, notes: list[str]) -> Domain:
         districts = tuple(name for name in known["districts"] if name in regions)
     used, index = np.unique(cells, return_inverse=True)
     cells = index.reshape(-1, 3).astype(np.int32)
-    return Domain(
+    return Terrain(
         points=points[used],
         cells=cells,
         size=float(np.median(triangles.side_lengths(points[used], cells))),
         regions=regions,
         districts=districts,
         point_data=_fields(raw.point_data, used, notes),
-        _projection=own if frame else projection,
+        projection=own if frame else projection,
     )
 
 
@@ -246,15 +248,15 @@ def _fields(arrays: Mapping[str, Any], used: Ints, notes: list[str]) -> dict[str
     return fields
 
 
-def _with_regions(domain: Domain, tables: Mapping[str, Any] | None) -> Domain:
+def _with_regions(domain: Terrain, tables: Mapping[str, Any] | None) -> Terrain:
     bounds = [*domain.points.min(axis=0), *domain.points.max(axis=0)]
     extra = Regions.parse(
         tables,
         districts=domain.regions,
         size=domain.size / 4,
         bounds=bounds,
-        projection=domain._projection,
-        towns=domain._towns,
+        projection=domain.projection,
+        towns=domain.towns,
     )
     centres = triangles.centroids(domain.points, domain.cells)
     inside = {

@@ -14,16 +14,18 @@ from shapely.geometry import shape
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
+from femepi._base.frozen import altered
 from femepi._base.names import shown
-from femepi._geometry import coverage, grading
-from femepi._geometry.domain import Domain
-from femepi._geometry.layout import Layout
-from femepi._geometry.placing import in_districts
-from femepi._geometry.projection import Projection
-from femepi._geometry.regions import polygonal
-from femepi._geometry.sizing import checked_size
-from femepi._geometry.spreading import natural_widths
-from femepi._geometry.towns import Town
+from femepi._geometry.maps import coverage
+from femepi._geometry.maps.projection import Projection
+from femepi._geometry.maps.regions import polygonal
+from femepi._geometry.maps.towns import Town
+from femepi._geometry.meshes import grading
+from femepi._geometry.meshes.sizing import checked_size
+from femepi._geometry.meshes.terrain import Terrain
+from femepi._geometry.people.placing import in_districts
+from femepi._geometry.people.spreading import natural_widths
+from femepi._geometry.plane import PlaneMap
 
 _PROJECTION = Projection(lon=-9.0, lat=29.0)
 _EVEN_SHARE = 0.01  # of each region's people, laid evenly so that no land is empty
@@ -38,17 +40,17 @@ def morocco(
     census: int,
     regions: Mapping[str, Any] | None,
     sizing: tuple[Any, Any],
-) -> Domain:
+) -> Terrain:
     checks.choice(extent, "extent", ("census", "north"))
     if str(census) not in ("2014", "2024"):
         raise InputError(f"census must be 2024 or 2014, not {shown(census)}.")
     names, faces, owner = _coverage(extent)
     size = checked_size(10 if size is None else size, shapely.area(faces).sum(), 0)
 
-    def build(size_at: grading.SizeField | None) -> Domain:
-        layout = Layout.of_faces(faces, owner, names, size, size_at, _PROJECTION, _towns())
+    def build(size_at: grading.SizeField | None) -> Terrain:
+        layout = PlaneMap.of_faces(faces, owner, names, size, size_at, _PROJECTION, bundled_towns())
         domain = layout.meshed(size, regions, size_at)
-        return domain._with_population(_census_density(domain, extent, f"population_{census}"))
+        return altered(domain, population=_census_density(domain, extent, f"population_{census}"))
 
     return grading.graded(build, size, *sizing)
 
@@ -83,14 +85,14 @@ def _north_of_parallel(shapes: dict[str, Any]) -> dict[str, Any]:
 
 
 @cache
-def _towns() -> tuple[Town, ...]:
+def bundled_towns() -> tuple[Town, ...]:
     return tuple(
         Town(row["name"], float(row["lon"]), float(row["lat"]), float(row["population"]))
         for row in csv.DictReader(_text("towns.csv").splitlines())
     )
 
 
-def _census_density(domain: Domain, extent: str, column: str) -> Floats:
+def _census_density(domain: Terrain, extent: str, column: str) -> Floats:
     rows = list(csv.DictReader(_text("communes.csv").splitlines()))
     lonlat = np.array([(row["lon"], row["lat"]) for row in rows], float)
     counts = np.array([row[column] for row in rows], float)

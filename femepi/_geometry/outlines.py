@@ -10,15 +10,18 @@ import numpy as np
 import shapely
 
 from femepi._base.errors import InputError, located, warn
-from femepi._geometry import coverage, grading, population
-from femepi._geometry.domain import Domain
-from femepi._geometry.features import Features, read_features
-from femepi._geometry.frames import Frame, fits_degrees
-from femepi._geometry.layout import Layout
-from femepi._geometry.naming import district_names
-from femepi._geometry.projection import Projection
-from femepi._geometry.regions import polygonal
-from femepi._geometry.sizing import checked_size
+from femepi._geometry.maps import coverage
+from femepi._geometry.maps.features import Features, read_features
+from femepi._geometry.maps.frames import Frame, fits_degrees
+from femepi._geometry.maps.naming import district_names
+from femepi._geometry.maps.projection import Projection
+from femepi._geometry.maps.regions import polygonal
+from femepi._geometry.meshes import grading
+from femepi._geometry.meshes.sizing import checked_size
+from femepi._geometry.meshes.terrain import Terrain
+from femepi._geometry.people import population
+from femepi._geometry.people.counts import populated
+from femepi._geometry.plane import PlaneMap
 
 _NOTABLE_CHANGE = 0.005  # of the area
 
@@ -47,7 +50,7 @@ def outline_domain(
     people: Any,
     towns: Any,
     sizing: tuple[Any, Any],
-) -> Domain:
+) -> Terrain:
     notes: list[str] = []
     frame = Frame.declared(crs, units)
     if districts is None:
@@ -73,10 +76,10 @@ def outline_domain(
         warn(f"{label}: {'; '.join(notes)}.")
     places = population.read_towns(towns)
 
-    def build(size_at: grading.SizeField | None) -> Domain:
-        layout = Layout.of_faces(faces, owner, names, size, size_at, drawn.projection, places)
+    def build(size_at: grading.SizeField | None) -> Terrain:
+        layout = PlaneMap.of_faces(faces, owner, names, size, size_at, drawn.projection, places)
         domain = layout.meshed(size, regions, size_at)
-        return population.populated(domain, people, (drawn.names, drawn.attributes, drawn.left_out))
+        return populated(domain, people, (drawn.names, drawn.attributes, drawn.left_out))
 
     domain = grading.graded(build, size, *sizing)
     area = shapely.area(faces[owner != coverage.OUTSIDE]).sum()

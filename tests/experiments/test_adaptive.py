@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 import femepi as fe
 from femepi._command.main import main
 from femepi._experiments.indicators import node_errors
-from femepi._geometry.quality import described
+from femepi._geometry.meshes.quality import described
 
 SIR = fe.Model(
     ["S -> I: beta*S*I/N", "I -> R: gamma*I"],

@@ -5,7 +5,7 @@ import pytest
 from fitting.synthetic import DAILY, TRUTH, new_cases, sir, sir_study
 
 import femepi as fe
-from femepi._study.fitting import procedure
+from femepi._fitting import procedure
 
 DAYS = np.arange(1.0, 61)
 ILL, NEW = sir(DAYS)[1], new_cases(DAYS)

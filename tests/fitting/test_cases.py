@@ -8,8 +8,8 @@ import pytest
 from fitting.synthetic import DAILY, REGIONS, sir_study, strip_study
 
 import femepi as fe
-from femepi._study.fitting.cases import read_cases
-from femepi._study.fitting.spec import read_spec
+from femepi._fitting.cases import read_cases
+from femepi._fitting.spec import read_spec
 
 
 def read(study):

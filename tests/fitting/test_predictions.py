@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from femepi._inference.losses import Counts
-from femepi._inference.observations import interpolation
-from femepi._study.fitting.cases import read_cases
-from femepi._study.fitting.predicting import Predictor
-from femepi._study.fitting.spec import read_spec
-from femepi._study.fitting.unknowns import read_unknowns
+from femepi._fitting.cases import read_cases
+from femepi._fitting.numerics.losses import Counts
+from femepi._fitting.numerics.observations import interpolation
+from femepi._fitting.predicting import Predictor
+from femepi._fitting.spec import read_spec
+from femepi._fitting.unknowns import read_unknowns
 
 TIMES = np.sort(np.random.default_rng(0).uniform(1, 60, 25))
 

@@ -3,8 +3,9 @@ import pytest
 from scipy import linalg
 
 import femepi as fe
-from femepi._inference import next_generation
-from femepi._study.reproduction import defined_r0
+from femepi._simulation.problem import problem_of
+from femepi._simulation.r0 import next_generation
+from femepi._simulation.r0.number import defined_r0
 
 pytestmark = pytest.mark.filterwarnings("ignore:no flow joins")
 SIS = ["S -> I: beta*S*I/N", "I -> S: gamma*I"]
@@ -66,7 +67,7 @@ def test_the_method_for_large_meshes_agrees(monkeypatch):
 
 def dense_r0(study, beta, transitions):
     """For S, E, I: the spectral radius of the whole operator, from dense matrices."""
-    problem = study._problem
+    problem = problem_of(study)
     space, system = problem.space, problem.controlled
     moves = sum(move.rate(space.mass, 3).toarray() for move in system.movements)
     if (travel := system.coupling) is not None:
@@ -126,4 +127,4 @@ def test_where_it_is_not_defined(flows, initial, message):
     study = mixed(flows, initial)
     with pytest.raises(fe.InputError, match=message):
         study.r0()
-    assert defined_r0(study._problem) is None
+    assert defined_r0(problem_of(study)) is None

@@ -6,8 +6,8 @@ import pytest
 import shapely
 from shapely.geometry import mapping
 
-from femepi._geometry import triangles
-from femepi._geometry.totals import region_weights
+from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.totals import region_weights
 
 
 @pytest.fixture

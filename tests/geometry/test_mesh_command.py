@@ -9,8 +9,8 @@ from matplotlib.image import imread
 
 from femepi import Domain, InputError
 from femepi._command.mesh import mesh
-from femepi._geometry.spec import domain_from_tables
-from femepi._reporting.mesh_figure import mesh_figure, save_mesh_figure
+from femepi._public.domain_table import domain_from_tables
+from femepi._views.pictures.mesh import mesh_figure, save_mesh_figure
 
 
 def run(*arguments):

@@ -6,7 +6,7 @@ import shapely
 import skfem
 
 from femepi import Domain, FemepiWarning, InputError
-from femepi._geometry.quality import described
+from femepi._geometry.meshes.quality import described
 
 pytestmark = pytest.mark.filterwarnings("error::femepi.FemepiWarning")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from femepi import Domain, InputError
-from femepi._geometry import triangles
-from femepi._geometry.people import density_of
+from femepi._geometry.meshes import triangles
+from femepi._geometry.people.counts import density_of
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from femepi import Domain, FemepiWarning, InputError
-from femepi._geometry.quality import described
+from femepi._geometry.meshes.quality import described
 
 pytestmark = pytest.mark.filterwarnings("error")
 

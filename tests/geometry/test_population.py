@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from femepi import Domain, FemepiWarning, InputError
-from femepi._geometry.people import density_of
+from femepi._geometry.people.counts import density_of
 
 pytestmark = pytest.mark.filterwarnings("error::femepi.FemepiWarning")
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from femepi import Domain, InputError
-from femepi._geometry import triangles
+from femepi._geometry.meshes import triangles
 
 pytestmark = pytest.mark.filterwarnings("ignore::femepi.FemepiWarning", "error::RuntimeWarning")
 

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from femepi import Domain, Study
-from femepi._geometry.quality import described
+from femepi._geometry.meshes.quality import described
 
 pytestmark = pytest.mark.filterwarnings("ignore::femepi.FemepiWarning")
 

@@ -6,7 +6,8 @@ import pytest
 import shapely
 
 from femepi import Domain, InputError
-from femepi._geometry import triangles
+from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.storage import from_arrays, to_arrays
 
 REGIONS = {
     "box": {"box": [2, 2, 6, 5]},
@@ -96,7 +97,7 @@ def test_remeshing_scales_the_smallest_size_too():
 
 
 def test_a_domain_survives_storage(domain):
-    again = Domain._from_arrays(*domain._to_arrays())
+    again = from_arrays(*to_arrays(domain))
     assert again.region_areas == domain.region_areas
     assert np.array_equal(again.population, domain.population)
 

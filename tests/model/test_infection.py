@@ -9,8 +9,10 @@ from scipy.integrate import solve_ivp
 import femepi as fe
 from femepi._base.errors import collected_warnings
 from femepi._model.model import built_in_names
-from femepi._study.cautions import check_roles, check_study
-from femepi._study.reproduction import verdict
+from femepi._model.network import network_of
+from femepi._simulation.cautions import check_roles, check_study
+from femepi._simulation.problem import problem_of
+from femepi._simulation.r0.number import verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore:no flow joins")
 SIR = "S -> I: 0.3*S*I/N; I -> R: 0.1*I"
@@ -35,7 +37,7 @@ def study(flows, initial=TOWN, *, end=None, **options):
 
 def said(study, check=check_roles):
     with collected_warnings() as warnings:
-        check(study._problem)
+        check(problem_of(study))
     return " ".join(warnings)
 
 
@@ -127,7 +129,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_infected_r0_and_the_warning(name):
     mixed, infected, r0, key = CASES[name]
-    found = verdict(mixed._problem)
+    found = verdict(problem_of(mixed))
     assert set(found.infected) == set(infected.split())
     assert found.value == (r0 and pytest.approx(r0, rel=1e-7))
     assert key in said(mixed) if key else not said(mixed)
@@ -144,7 +146,7 @@ def test_r0_is_the_same_on_an_even_mesh(name):
 @pytest.mark.parametrize("name", built_in_names())
 def test_built_in_models_raise_no_doubt(name):
     model = fe.Model.builtin(name)
-    assert model._carriers == model._infected == model.infected
+    assert network_of(model).carriers == network_of(model).infected == model.infected
     assert not said(fe.Study(replace(model, infected=())))
 
 
@@ -214,14 +216,14 @@ def test_a_run_warns_and_prints_why_there_is_no_r0():
 def test_doses_are_given_to_people():
     flows = f"{DENGUE}; S -> R: u*S; M ->: u*M; -> C: u*S"
     sprayed = study(flows, people=["S", "I", "R"]).replace(controls={"u": fe.Control(max=1)})
-    assert str(sprayed._problem.doses["u"]) == "S*u"
+    assert str(problem_of(sprayed).doses["u"]) == "S*u"
 
 
 def test_a_model_written_in_shares():
     flows = "-> X: 2*Y*(1 - X); X ->: X/10; -> Y: 0.1*X*(1 - Y); Y ->: Y/10"
     shares = study(flows, {"X": 0.01}, infected=["X", "Y"], people=["X"])
     assert shares.r0().value == pytest.approx(20**0.5)
-    assert [flow.target for flow in shares.model._infections()] == ["X"]
+    assert [flow.target for flow in network_of(shares.model).infections()] == ["X"]
 
 
 def test_a_counter_stays_out_of_n():
@@ -243,16 +245,16 @@ def test_people_is_checked_and_serves_a_built_in_model(tmp_path):
         study(SIR, people=["X"])
     path = tmp_path / "living.toml"
     path.write_text('[model]\nuse = "seuird"\npeople = ["S", "E", "U", "I", "R"]\n')
-    assert "D" not in str(fe.Study.load(path).model._definitions()["N"])
+    assert "D" not in str(network_of(fe.Study.load(path).model).definitions()["N"])
 
 
 def test_an_outbreak_given_by_region_warns_of_its_share_next_door():
     halves = {"west": {"box": [0, 0, 10, 10]}, "east": {"box": [10, 0, 20, 10]}}
     spatial = study(SIR).replace(domain=fe.Domain.rectangle(20, 10, size=2, regions=halves))
     blended = spatial.replace(initial={"S": 100, "I": {"west": 1}})
-    sites, state = blended.domain.sites, blended._problem.initial_state()[:, 1]
+    sites, state = blended.domain.sites, problem_of(blended).initial_state()[:, 1]
     east = sites.membership["east"][sites.zone]
-    share = (sites.weight * state[blended._problem.space.rank][sites.node])[east].sum() / 100
+    share = (sites.weight * state[problem_of(blended).space.rank][sites.node])[east].sum() / 100
     assert share > 0.03 and f"{share:.1%} of initial.I" in said(blended, check_study)
     counted = spatial.replace(initial={"S": 100, "I": {"people": 100, "region": "west"}})
     assert not said(counted, check_study)

@@ -8,7 +8,7 @@ import pytest
 import femepi as fe
 from femepi._experiments.papers.running import extrapolated
 from femepi._experiments.papers.siwihr import fall
-from femepi._study.tables import to_tables
+from femepi._storage.study_tables import to_tables
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 PUBLISHED = ["siwihr_square", "mers", "regional_sir", "seuird_free_time", "tuberculosis"]

@@ -3,7 +3,7 @@ import pytest
 from planning.scenarios import INFECTIONS, attained, beds, budget, capacity, strip, town, weekly
 
 import femepi as fe
-from femepi._study import alternatives, optimising
+from femepi._planning import alternatives, optimising
 
 RULES = ["by population", "by incidence"]
 

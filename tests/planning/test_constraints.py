@@ -16,7 +16,7 @@ from planning.scenarios import (
 from scipy.optimize import minimize
 
 import femepi as fe
-from femepi._control.limits import Rows, pulled
+from femepi._simulation.limits import Rows, pulled
 
 STUDIES = {
     "budget and capacity": lambda: town(INFECTIONS, [budget(), capacity()]),
@@ -84,13 +84,14 @@ def test_a_ceiling_holds_between_steps():
 
 def test_the_gradient_of_weighted_rows_is_exact():
     objective = strip(INFECTIONS, [budget(), capacity(where="West")], period=7).reduced_objective()
-    rows, random = Rows(objective._limits, objective._layout), np.random.default_rng(0)
-    plan, direction = random.uniform(0.002, 0.01, (2, len(objective.lower)))
+    objective = objective._functional
+    rows, random = Rows(objective.limits, objective.layout), np.random.default_rng(0)
+    plan, direction = random.uniform(0.002, 0.01, (2, objective.layout.size))
     weights = random.uniform(size=len(rows.owner))
-    series = objective._tape.record(plan)
+    series = objective.tape.record(plan)
     cotangent = pulled(rows.limits, rows.by_sample(series, weights), series.zeros())
-    slope = objective._tape.pull_back(cotangent) @ direction
-    low, high = (rows.values(objective._engine.run(plan + h * direction)) for h in (-1e-5, 1e-5))
+    slope = objective.tape.pull_back(cotangent) @ direction
+    low, high = (rows.values(objective.engine.run(plan + h * direction)) for h in (-1e-5, 1e-5))
     assert slope == pytest.approx(weights @ (high - low) / 2e-5, rel=1e-7)
 
 

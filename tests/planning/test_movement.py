@@ -13,6 +13,7 @@ from skfem import BilinearForm
 from skfem.helpers import dot, grad
 
 import femepi as fe
+from femepi._simulation.problem import problem_of
 
 NAMES = list(THIRDS)
 PAIRS = {"origin": ["West", "Middle"], "destination": ["Middle", "Étang"], "journeys": [9e3, 4e3]}
@@ -30,7 +31,7 @@ def passive(domain=DOMAIN, diffusion=None, movement=None, **options):
 
 
 def journeys_of(**travel):
-    return passive(travel=travel)._problem.mobility.journeys.journeys
+    return problem_of(passive(travel=travel)).journeys.journeys
 
 
 def test_travel_converges_to_the_exact_solution_between_regions():

@@ -15,7 +15,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import femepi as fe
-import femepi._results.overview
+import femepi._views.pictures.overview
 
 CHANGES = {"open", "os.mkdir", "os.rename", "os.remove", "os.rmdir"}
 ALIKE = re.compile(r"[1-9]\.npy$")  # of the many arrays, every tenth is enough
@@ -58,7 +58,7 @@ def killed(trap, when):
 
 earlier, later, work = sys.argv[1], fe.Result.load(sys.argv[2]), Path(sys.argv[3])
 # Drawing touches no file, and would take most of the time.
-femepi._results.overview.overview = lambda result: Figure(figsize=(1, 1))
+femepi._views.pictures.overview.overview = lambda result: Figure(figsize=(1, 1))
 later.save(work.parent / "imports")
 for trap, points in (
     (before_change, itertools.count()),

@@ -3,6 +3,7 @@
 import numpy as np
 
 import femepi as fe
+from femepi._simulation.records.case import Trace
 
 AWKWARD = (
     "<script>",
@@ -50,11 +51,13 @@ def made_up(domain, fields, times, *, infected=("I",), controls=()):
         time_error=None,
         fallback_steps=0,
         plan={},
-        _domain=domain,
-        _infected=infected,
-        _levels=levels,
-        _counts={"infections": levels[infected[0]][1:]} if infected else {},
-        _fields=fields,
+        trace=Trace(
+            domain=domain,
+            infected=infected,
+            levels=levels,
+            counts={"infections": levels[infected[0]][1:]} if infected else {},
+            fields=fields,
+        ),
     )
     study = fe.Study(
         fe.Model(flows),

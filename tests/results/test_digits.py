@@ -3,9 +3,9 @@ from dataclasses import replace
 import pytest
 
 import femepi as fe
-from femepi._control.optimum import Attained
-from femepi._results.digits import Digits, r0_text
-from femepi._results.headlines import attained
+from femepi._simulation.records.digits import Digits, r0_text
+from femepi._simulation.records.optimisation import Attained
+from femepi._views.headlines import attained
 
 
 @pytest.fixture(scope="module")

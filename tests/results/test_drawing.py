@@ -9,12 +9,12 @@ from matplotlib.text import Text
 from results.studies import AWKWARD, made_up
 
 import femepi as fe
-from femepi._results.borders import Borders
-from femepi._results.drawing.maps import Scale
-from femepi._results.drawing.raster import Raster
-from femepi._results.drawing.style import compact
-from femepi._results.overview import save_overview
-from femepi._results.quantities import Action, telling_frame, watched
+from femepi._geometry.meshes.borders import Borders
+from femepi._views.pictures.maps import Scale
+from femepi._views.pictures.overview import save_overview
+from femepi._views.pictures.raster import Raster
+from femepi._views.pictures.style import compact
+from femepi._views.quantities import Action, telling_frame, watched
 
 
 def texts(figure):

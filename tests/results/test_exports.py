@@ -33,7 +33,7 @@ def test_every_town_can_be_sampled_even_off_a_coarse_coast(morocco):
     result = linear(domain)
     fes = result.sample("I", "Fes", time=0)["Fes"]
     assert fes == pytest.approx(np.dot(domain.locate("Fes"), [2, 3]))
-    towns = [(town.lon, town.lat) for town in domain._towns]
+    towns = [(town.lon, town.lat) for town in domain.towns]
     exact = np.array([domain.locate(town) for town in towns]) @ [2, 3]
     error = np.abs(result.sample("I", towns, lonlat=True, time=0) - exact)
     assert 1e-3 < error.max() < np.hypot(2, 3) * domain.size and np.median(error) < 1e-9

@@ -15,9 +15,9 @@ from results.studies import AWKWARD, made_up
 
 import femepi as fe
 from femepi._command.main import main
-from femepi._reporting.mathml import mathml
-from femepi._results.digits import Digits, amount
-from femepi._study.symbolic.markup import words
+from femepi._simulation.records.digits import Digits, amount
+from femepi._views.equations.markup import words
+from femepi._views.report.mathml import mathml
 
 
 def page_of(result, folder):

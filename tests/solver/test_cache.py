@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from femepi._solver import cache
+from femepi._native import cache
 
 SCRIPT = """
 import femepi as fe

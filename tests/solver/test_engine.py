@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import femepi as fe
-from femepi._solver import factor, threads
-from femepi._solver.adjoint import Tape
-from femepi._solver.grid import Grid
-from femepi._solver.movement import Coupling
-from femepi._solver.system import Direction
-from femepi._study.problem import Problem
+from femepi._fem.adjoint import Tape
+from femepi._fem.grid import Grid
+from femepi._fem.movement import Coupling
+from femepi._fem.system import Direction
+from femepi._native import factor, threads
+from femepi._simulation.problem import Problem, problem_of
 
 REGIONS = {"west": {"box": [0, 0, 4, 6]}, "town": {"disc": [4, 3, 1.5]}}
 
@@ -56,7 +56,7 @@ def gradient(engine, plan, cost, budget=None):
 
 @pytest.mark.parametrize("size", [1, 0.15])
 def test_an_euler_step_agrees_with_numpy_and_superlu(size):
-    problem = study(size, scheme="euler")._problem
+    problem = problem_of(study(size, scheme="euler"))
     system, space = travelling(problem.controlled), problem.space
     engine, layout, plan, _ = prepared(problem, system, steps=1, end=0.1)
     engine.run(plan)
@@ -79,7 +79,7 @@ def test_an_euler_step_agrees_with_numpy_and_superlu(size):
 @pytest.mark.parametrize("compact", [False, True])
 def test_the_gradient_is_exact(monkeypatch, scheme, compact):
     monkeypatch.setattr(factor, "COMPACT_FROM", 0 if compact else 10**9)
-    problem = study(scheme=scheme)._problem
+    problem = problem_of(study(scheme=scheme))
     engine, _, plan, cost = prepared(problem, travelling(problem.controlled))
     direction = np.random.default_rng(1).standard_normal(len(plan))
     ahead, behind = (cost.value(engine.run(plan + h * direction)) for h in (1e-4, -1e-4))
@@ -89,7 +89,7 @@ def test_the_gradient_is_exact(monkeypatch, scheme, compact):
 def rough_problem():
     """A spike under a long step, on which the second-order scheme undershoots."""
     spike = {"S": 50, "I": "40*(abs(x - 8) + abs(y - 3) < 0.2)"}
-    return study(initial=spike)._problem
+    return problem_of(study(initial=spike))
 
 
 def test_the_gradient_replays_fallback_steps():
@@ -131,7 +131,7 @@ def test_memory_does_not_grow_over_gradients():
 
 def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setattr(threads._SHARE, "allowed", lambda count: count)
-    problem = study(0.06)._problem
+    problem = problem_of(study(0.06))
     engine, _, plan, cost = prepared(problem, travelling(problem.controlled), steps=20)
     assert len(engine.packing.parts) > 4
     found = []

@@ -10,14 +10,16 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import femepi as fe
+from femepi._fem import library
+from femepi._fem.adjoint import Tape
+from femepi._fem.grid import Grid
 from femepi._model.parse import parse
 from femepi._model.scope import Scope
 from femepi._model.signals import Signal
-from femepi._solver import library
-from femepi._solver.adjoint import Tape
-from femepi._solver.grid import Grid
-from femepi._study.jumps import Jumps
-from femepi._study.stepping import StepChooser
+from femepi._planning.reduced import functional_of
+from femepi._simulation.problem import problem_of
+from femepi._simulation.time.jumps import Jumps
+from femepi._simulation.time.stepping import StepChooser
 
 FLOWS = ["S -> I: beta*S*I/N", "I -> R: 0.1*I", "S -> R: v*S", "-> I: m"]
 WEEKLY = np.random.default_rng(1).uniform(0.1, 0.35, 26).round(3)
@@ -209,7 +211,7 @@ def test_gradients_are_exact_with_checkpoints_and_with_few_factors(monkeypatch):
     plan = objective.upper * np.random.default_rng(0).random(len(objective.upper))
     gradient = objective.value_and_gradient(plan)[1]
     monkeypatch.setattr(library, "BUDGET", 1)
-    problem = spatial()._problem
+    problem = problem_of(spatial())
     engine, _ = problem.engine(problem.controlled, StepChooser(problem, 5).choose())
     tape = Tape(engine, 13 * 8 * engine.writer.size)
     assert len(tape._stores) > 1
@@ -220,14 +222,16 @@ def test_gradients_are_exact_with_checkpoints_and_with_few_factors(monkeypatch):
 
 @pytest.mark.parametrize("end", [1.0, 3.9])
 def test_the_end_derivative_is_exact_and_jumps_stay_in_place(end):
-    problem = spatial(period=None, end={"min": 0.5, "max": 5})._problem
+    problem = problem_of(spatial(period=None, end={"min": 0.5, "max": 5}))
     longest = StepChooser(problem, 5).choose()
-    low, middle, high = (problem.reduced(longest.until(end + h, end)) for h in (-1e-5, 0, 1e-5))
+    low, middle, high = (
+        functional_of(problem, longest.until(end + h, end)) for h in (-1e-5, 0, 1e-5)
+    )
     assert middle.end_derivative(0.2) == pytest.approx((high(0.2) - low(0.2)) / 2e-5, rel=1e-7)
 
 
 def test_the_order_in_time_is_two_across_jumps():
-    problem = spatial(step=0.05)._problem
+    problem = problem_of(spatial(step=0.05))
     grid = StepChooser(problem, 5).choose()
     engines = [problem.engine(problem.controlled, grid.finer(parts))[0] for parts in (2, 4, 8, 16)]
     for engine in engines:

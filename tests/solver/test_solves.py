@@ -10,11 +10,11 @@ from scipy.sparse.linalg import spsolve
 from skfem.helpers import dot, grad
 
 import femepi as fe
-from femepi._solver import factor
-from femepi._solver.implicit import Implicit
-from femepi._solver.movement import Movement
-from femepi._solver.script import Script
-from femepi._solver.space import space_of
+from femepi._fem.implicit import Implicit
+from femepi._fem.movement import Movement
+from femepi._fem.space import space_of
+from femepi._native import factor
+from femepi._native.script import Script
 
 
 @skfem.BilinearForm

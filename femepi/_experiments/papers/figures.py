@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from femepi._geometry.domain import Domain
-from femepi._results.drawing.maps import MapPainter, Scale
-from femepi._results.drawing.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
-from femepi._results.drawing.style import ACTION, COLOURS, INK, PEOPLE, styled
-from femepi._results.simulation import Simulation
+from femepi._public.domain import Domain
+from femepi._simulation.records.case import Simulation
+from femepi._views.pictures.maps import MapPainter, Scale
+from femepi._views.pictures.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
+from femepi._views.pictures.style import ACTION, COLOURS, INK, PEOPLE, styled
 
 _IDLE = ("no control", "none")  # drawn like the baseline of any other figure
 _STYLES = ((COLOURS[0], "-"), (COLOURS[4], "-."), (COLOURS[3], ":"), (COLOURS[1], "--"))

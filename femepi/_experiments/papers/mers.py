@@ -14,7 +14,7 @@ def findings(size: float = 0.25) -> Findings:
         fine = run(common | {"domain.size": size}, start=coarse)
     rows = [Row("R0", None, float(coarse.study.r0()))]
     for key, label in (("baseline", "no control"), ("controlled", "optimal")):
-        pair = [result._cases[key] for result in (coarse, fine)]
+        pair = [result.cases[key] for result in (coarse, fine)]
         rows.append(Row(f"J, {label}", None, extrapolated(*(case.objective for case in pair))))
         rows += [
             Row(f"{name} at day 60, {label}", None, extrapolated(*(c.final[name] for c in pair)))

@@ -10,8 +10,8 @@ from femepi._base.errors import collected_warnings
 from femepi._experiments.papers.figures import Panel, curves, maps
 from femepi._experiments.papers.findings import Findings, Row, Table
 from femepi._experiments.papers.running import Runs, controlled, extrapolated, runs_of
-from femepi._results.result import Result
-from femepi._results.simulation import Simulation
+from femepi._public.study import Result
+from femepi._simulation.records.case import Simulation
 
 # Where treatment acts. Vaccination stays in omega1, the box from (20, 0) to (30, 15).
 LAYOUTS = {"same": [20, 0, 30, 15], "overlapping": [15, 10, 25, 20], "disjoint": [10, 15, 20, 25]}
@@ -39,7 +39,7 @@ def findings(size: float = 0.5, finest: float = 0.125) -> Findings:
         }
 
     def limit(case: str, name: str, day: int) -> float:
-        pair = [result._cases[case] for result in limits[day]]
+        pair = [result.cases[case] for result in limits[day]]
         return extrapolated(*(c.objective if name == "J" else c.final[name] for c in pair))
 
     assert long.study.domain is not None

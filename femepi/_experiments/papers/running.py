@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from femepi._base import progress
-from femepi._results.result import Result
-from femepi._results.simulation import Simulation
-from femepi._study.files import BUNDLED
-from femepi._study.study import Study
+from femepi._public.study import Result, Study
+from femepi._simulation.records.case import Simulation
+from femepi._storage.study_files import BUNDLED
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 from femepi._base.errors import InputError, collected_warnings
-from femepi._base.tables import read_table
 from femepi._experiments.papers.figures import Panel, curves
 from femepi._experiments.papers.findings import Findings, Row, Table
+from femepi._files.tables import read_table
 from femepi._model.model import Model
-from femepi._study.fitting import Fit
-from femepi._study.study import Study
+from femepi._public.study import Fit, Study
 
 REFITS = 1000
 _STARTS = 16

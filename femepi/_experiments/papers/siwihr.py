@@ -3,7 +3,7 @@
 from femepi._experiments.papers.figures import curves, maps, totals
 from femepi._experiments.papers.findings import Findings, Row, Table
 from femepi._experiments.papers.running import controlled, runs_of
-from femepi._results.result import Result
+from femepi._public.study import Result
 
 _PRINTED_FALLS = {"Iw": "92", "I": "80", "H": "81"}
 _CHEAPER = "w3 = 2e5"

@@ -1,1 +1,0 @@
-"""Controls, the reduced objective, constraints and optimisers."""

@@ -1,0 +1,236 @@
+"""One step of any scheme written out as a script: forward, linearised, and transposed."""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import cache, partial
+
+from scipy import sparse
+
+from femepi._base.arrays import Floats
+from femepi._fem.coupling import Coupler
+from femepi._fem.grid import SAME_TIME, Grid
+from femepi._fem.implicit import Implicit
+from femepi._fem.movement import Coupling
+from femepi._fem.operations import Operations
+from femepi._fem.schemes import Scheme, Stage
+from femepi._fem.system import Addressing, Series, System
+from femepi._native.packing import aligned
+from femepi._native.script import Moving, Operand, Script
+
+# Stages at the ends of a step are nudged inside it, so that a rate which jumps at a step's
+# boundary is taken from the right side.
+_NUDGE = 1e-9
+# A step must be free of negative values, down to the solver's flushing of negligible ones. A
+# scheme with no fallback may cancel to round-off, relative to the largest value.
+_FLUSHED = 1e-80
+_ROUND_OFF = 1e-15
+
+
+class StepWriter:
+    """Writes steps of length `dt`, and owns the factors and work arrays that they use.
+
+    States are packed and sums are by patch here: see `packing`. A kernel's `time` is a share of
+    the step, or None for exactly its end.
+    """
+
+    def __init__(
+        self, system: System, addressing: Addressing, gamma: float, grid: Grid, dt: float
+    ) -> None:
+        self.operations = operations = Operations(system, addressing, grid.times)
+        self.width, self.size, self.plan = operations.width, operations.size, operations.plan
+        self.sums = (len(operations.packing.patch_zone), len(system.program.integrands))
+        self._gamma, self._grid = gamma, grid
+        self._factorised = partial(Implicit, system.space, system.movements, self.width)
+        self._coupler = cache(partial(_coupler, system.coupling, operations))
+        self._buffers: dict[tuple, Floats] = {}
+        self._take(dt)
+
+    def with_step(self, dt: float) -> "StepWriter":
+        """A writer with factors of its own, which shares all else."""
+        other = copy(self)
+        other._take(dt)
+        return other
+
+    @property
+    def factor_bytes(self) -> int:
+        return self._implicit.nbytes
+
+    def buffer(self, *key: object, shape: tuple[int, ...] | None = None) -> Floats:
+        """The work array of this name, a state unless a shape is given."""
+        if (key, shape) not in self._buffers:
+            self._buffers[key, shape] = aligned(shape or (self.size,))
+        return self._buffers[key, shape]
+
+    def rates(
+        self, script: Script, time: float | None, state: Operand, into: Floats, sums: Operand
+    ) -> None:
+        self._kernel(script, "values", time, [state, into, sums])
+
+    def forward(
+        self, script: Script, scheme: Scheme, states: Sequence[Operand], series: Series | None
+    ) -> None:
+        """Fill `states[1:]` from `states[0]`. A shorter list stops at its last stage."""
+        rates = [self._rate(scheme, k) for k in range(len(states))]
+        sums: list[Operand] = [self.buffer("sums", k, shape=self.sums) for k in range(len(states))]
+        if series is not None:
+            sums[0] = Moving(series.level)
+        for k, (stage, state) in enumerate(zip(scheme.stages, states, strict=False)):
+            if k:
+                self.operations.combine(script, state, self._terms(stage, states, rates))
+            if stage.solved:
+                self._implicit.solve(script, state)
+            if stage.time is not None and k < len(states) - 1:
+                self.rates(script, stage.time, state, rates[k], sums[k])
+                if self._travel:
+                    self._travel.add(script, rates[k], state)
+        if series is not None:
+            self._integrate(script, scheme, series, sums)
+
+    def check(self, script: Script, scheme: Scheme, state: Operand, least: Floats) -> None:
+        slack = [_FLUSHED, 0.0 if scheme.fallback else _ROUND_OFF]
+        self.operations.check(script, state, Moving(least), slack)
+
+    def rate_changes(
+        self,
+        script: Script,
+        time: float | None,
+        state: Operand,
+        changes: Sequence[Operand],
+        seeds: Floats,
+    ) -> None:
+        """`changes` are those of the state, and the arrays for those of the rates and sums."""
+        args = [state, *changes, seeds, len(seeds), self.size]
+        self._kernel(script, "tangent", time, args, len(seeds))
+
+    def tangent(
+        self,
+        script: Script,
+        scheme: Scheme,
+        states: Sequence[Operand],
+        change: Floats,
+        seeds: Floats,
+        operators: Sequence[sparse.csr_array | None],
+        series: Series,
+    ) -> None:
+        """Advance `change`, a row for each direction, after `forward` has filled the stages.
+
+        `operators` holds each direction's change of the movement matrix, or None.
+        """
+        count, ways, combine = len(scheme.stages), range(len(change)), self.operations.combine
+        changes = [change, *(self.buffer("change", k, shape=change.shape) for k in range(1, count))]
+        rates = [self.buffer("rate change", k, shape=change.shape) for k in range(count)]
+        sums: list[Operand] = [
+            self.buffer("sum change", k, shape=series.level.shape[1:]) for k in range(count)
+        ]
+        sums[0] = Moving(series.level)
+        scaled = [None if matrix is None else self.implicit_time * matrix for matrix in operators]
+        # No part may move `change` on before every part has passed its check.
+        self.operations.barrier(script)
+        for k, stage in enumerate(scheme.stages):
+            if k:
+                combine(script, changes[k], self._terms(stage, changes, rates))
+            for way in ways if stage.solved else ():
+                if scaled[way] is not None:
+                    self.operations.multiply(script, changes[k][way], scaled[way], states[k])
+                self._implicit.solve(script, changes[k][way])
+            if stage.time is None:
+                continue
+            self.rate_changes(script, stage.time, states[k], (changes[k], rates[k], sums[k]), seeds)
+            for way, row in enumerate(rates[k]):
+                if self._travel:
+                    self._travel.add(script, row, changes[k][way])
+                if stretch := seeds[way, -1]:
+                    combine(script, row, [(1, row), (stretch, self._rate(scheme, k))])
+        self._integrate(script, scheme, series, sums)
+        combine(script, change, [(1, changes[-1])])
+
+    def pull_rates(
+        self, script: Script, time: float | None, state: Operand, cotangents: Sequence[Operand]
+    ) -> None:
+        """`cotangents` are those of the rates and sums, then the arrays for those of the state,
+        the plan, and the controls by patch."""
+        self._kernel(script, "adjoint", time, [state, *cotangents])
+
+    def adjoint(
+        self,
+        script: Script,
+        scheme: Scheme,
+        states: Sequence[Operand],
+        costate: Floats,
+        cotangent: Series,
+        gradients: Sequence[Operand],
+    ) -> None:
+        """Take `costate` from the end of the step to its start, and add to `gradients`."""
+        last, operations = len(scheme.stages) - 1, self.operations
+        # The forward rates are no longer needed, so their arrays serve again.
+        pulled = [*(self.buffer("rate", k) for k in range(last)), costate]
+        weights = self.buffer("sum cotangent", shape=self.sums)
+        for k in range(last, -1, -1):
+            stage, users = scheme.stages[k], list(zip(scheme.stages, pulled, strict=True))
+            terms = [(user.states[k], array) for user, array in users if k in user.states]
+            if stage.time is not None:
+                of_rates = self.buffer("rate cotangent")
+                uses = [(self.dt * u.rates[k], array) for u, array in users if k in u.rates]
+                operations.combine(script, of_rates, uses or [(0, costate)])
+                of_sums = [(self.dt * stage.weight, Moving(cotangent.integral))]
+                of_sums += [] if k else [(1, Moving(cotangent.level))]
+                operations.combine_sums(script, weights, of_sums)
+                operands = (of_rates, weights, pulled[k], *gradients)
+                self.pull_rates(script, stage.time, states[k], operands)
+                if self._return_travel:
+                    self._return_travel.add(script, pulled[k], of_rates)
+                terms.append((1, pulled[k]))
+            if terms:
+                operations.combine(script, pulled[k] if k else costate, terms)
+            if stage.solved:
+                self._implicit.solve(script, pulled[k], transposed=True)
+
+    def _take(self, dt: float) -> None:
+        self.dt, self.implicit_time = dt, self._gamma * dt
+        self._implicit = self._factorised(self.implicit_time)
+
+    @property
+    def _travel(self) -> Coupler | None:
+        return self._coupler(transposed=False)
+
+    @property
+    def _return_travel(self) -> Coupler | None:
+        return self._coupler(transposed=True)
+
+    def _rate(self, scheme: Scheme, stage: int) -> Floats:
+        return self.buffer("rate", stage if scheme.stages[stage].time is not None else 0)
+
+    def _terms(
+        self, stage: Stage, states: Sequence[Operand], rates: Sequence[Operand]
+    ) -> list[tuple[float, Operand]]:
+        return [
+            *((factor, states[k]) for k, factor in stage.states.items()),
+            *((factor * self.dt, rates[k]) for k, factor in stage.rates.items()),
+        ]
+
+    def _integrate(
+        self, script: Script, scheme: Scheme, series: Series, sums: Sequence[Operand]
+    ) -> None:
+        terms = [(self.dt * s.weight, sums[k]) for k, s in enumerate(scheme.stages) if s.weight]
+        self.operations.combine_sums(script, Moving(series.integral), terms)
+
+    def _kernel(
+        self,
+        script: Script,
+        kind: str,
+        time: float | None,
+        args: Sequence[Operand | int],
+        ways: int = 1,
+    ) -> None:
+        nudge = min(max(_NUDGE, 2 * SAME_TIME * self._grid.end / self.dt), 0.25)
+        share = 1.0 if time is None else min(max(time, nudge), 1 - nudge)
+        self.operations.kernel(script, kind, args, [share, self._grid.edges[-2]], ways)
+
+
+def _coupler(
+    coupling: Coupling | None, operations: Operations, *, transposed: bool
+) -> Coupler | None:
+    if coupling is None:
+        return None
+    coupling = coupling.transposed() if transposed else coupling
+    return Coupler(coupling, operations.packing, operations.width)

@@ -1,0 +1,67 @@
+"""What the engine is given, and what it gives back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femepi._base.arrays import Floats, Ints
+from femepi._base.errors import SolverError
+from femepi._fem.movement import Coupling, Movement
+from femepi._fem.space import Space
+from femepi._model.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A model discretised in space. Arrays follow the order of `space`."""
+
+    space: Space
+    program: Program
+    constants: Floats
+    fields: Floats  # (sites, fields)
+    initial: Floats  # (nodes, compartments)
+    movements: tuple[Movement, ...] = ()
+    coupling: Coupling | None = None
+
+
+@dataclass(frozen=True)
+class Addressing:
+    """Control k at a site and step is `plan[offsets[step, k] + columns[site, k]]`.
+
+    It is zero where the column is negative. `offsets` has a last row for the end time.
+    """
+
+    size: int
+    offsets: Ints
+    columns: Ints
+
+
+@dataclass(frozen=True)
+class Series:
+    """The program's integrands, summed over each zone. Cotangents have the same shape.
+
+    Every objective, constraint and observation is a function of these two arrays.
+    """
+
+    level: Floats  # (steps + 1, zones, integrands): at each time
+    integral: Floats  # (steps, zones, integrands): over each step
+
+    def zeros(self) -> "Series":
+        return Series(np.zeros_like(self.level), np.zeros_like(self.integral))
+
+    def dot(self, other: "Series") -> float:
+        return float(np.vdot(self.level, other.level) + np.vdot(self.integral, other.integral))
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A change of the inputs, along which the engine differentiates."""
+
+    constants: Floats | float = 0.0  # of the program's free constants
+    initial: Floats | float = 0.0
+    movements: tuple[Movement, ...] = ()  # see Movement.diffusion_slope
+    end: float = 0.0  # of the end time, which stretches the steps of the grid's last segment
+
+
+class StepError(SolverError):
+    """A step left a negative or unbounded value, which a shorter step may cure."""

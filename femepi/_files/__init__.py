@@ -1,0 +1,1 @@
+"""Users' files in and ours out: text, tables, dates, numerals and safe writes."""

@@ -1,0 +1,118 @@
+"""Nested values on disk: JSON, with each array in a `.npy` file beside it. Nothing is pickled."""
+
+import datetime
+import json
+import math
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femepi._base.errors import InputError, located
+from femepi._base.names import shown
+from femepi._base.version import __version__
+from femepi._files.publishing import published
+
+_MAPPED = 2e7  # bytes; a larger array is read from disk as it is needed
+
+
+def write_archive(path: Path, content: Mapping[str, Any], version: int) -> None:
+    count = 0
+
+    def encoded(value: Any) -> Any:
+        nonlocal count
+        match value:
+            case np.ndarray():
+                count += 1
+                np.save(
+                    path.parent / (name := f"{path.stem}-{count}.npy"), value, allow_pickle=False
+                )
+                return {"$array": name, "crc32": _checksum(value)}
+            case np.generic():
+                return encoded(value.item())
+            case float() if not math.isfinite(value):
+                return {"$float": str(value)}
+            case None | bool() | int() | float() | str():
+                return value
+            case datetime.date():
+                return {"$date": value.isoformat()}
+            case os.PathLike():
+                return os.fspath(value)
+            case Mapping():
+                # A second dollar keeps a user's own key apart from the tags above.
+                return {"$" * key.startswith("$") + key: encoded(v) for key, v in value.items()}
+            case list() | tuple():
+                return [encoded(item) for item in value]
+        raise InputError(f"cannot save {shown(value)}. Give it as numbers, text or an array.")
+
+    text = json.dumps(encoded({"format": version, **content}), indent=1)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def read_archive(path: Path, version: int) -> dict[str, Any]:
+    """The content of a file whose `format` is `version` or lower."""
+
+    def decoded(table: dict[str, Any]) -> Any:
+        match table:
+            case {"$array": name}:
+                file = path.parent / Path(name).name
+                large = file.stat().st_size > _MAPPED
+                array = np.load(file, mmap_mode="c" if large else None, allow_pickle=False)
+                if "crc32" in table and table["crc32"] != _checksum(array):
+                    raise ValueError(f"{file.name} has changed since it was saved")
+                return array
+            case {"$float": text}:
+                return float(text)
+            case {"$date": text}:
+                return (datetime.datetime if "T" in text else datetime.date).fromisoformat(text)
+        return {key.removeprefix("$"): value for key, value in table.items()}
+
+    try:
+        text = path.read_text(encoding="utf-8")
+        if (written := json.loads(text)["format"]) <= version:
+            return json.loads(text, object_hook=decoded)
+    except (OSError, ValueError, KeyError, TypeError, EOFError, RecursionError) as error:
+        raise InputError(
+            f"{path} is damaged or incomplete ({error}). Restore its whole folder, or run again."
+        ) from None
+    raise InputError(
+        f"{path} has format {written}, and femepi {__version__} reads up to {version}. "
+        "Upgrade femepi."
+    )
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+
+def package_versions() -> dict[str, str]:
+    import platform
+    from importlib.metadata import version
+
+    names = ("numpy", "scipy", "scikit-fem", "numba", "sympy", "shapely", "pyproj", "pythoncdt")
+    own = {"femepi": __version__, "python": platform.python_version()}
+    return own | {name: version(name) for name in names}
+
+
+@contextmanager
+def opened(
+    folder: Path, kind: str, version: int, *, made_by: str, verb: str
+) -> Iterator[tuple[dict[str, Any], Path]]:
+    """Yield the content of the newest saved `kind`, and its output folder.
+
+    A key that the caller misses in it, or finds of the wrong type, is reported as damage.
+    """
+    if folder.name == "summary.json":
+        folder = folder.parent
+    if (data := published(folder, kind)) is None:
+        raise InputError(f"{folder} holds no saved {kind}. Give the --out folder of {made_by}.")
+    content = read_archive(path := data / f"{kind}.json", version)
+    with located(path):
+        try:
+            yield content, folder
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"it is damaged ({error!r}). Restore it, or {verb} again.") from None

@@ -1,0 +1,1 @@
+"""A fit, from its settings and data to its record."""

@@ -1,0 +1,87 @@
+"""A plan, simulated under each refit of the bootstrap."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from femepi._base import checks, progress
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError, SolverError, collected_warnings, warn
+from femepi._base.names import shown
+from femepi._base.parallel import check_workers
+from femepi._fem.grid import Grid
+from femepi._fitting.batches import Pool
+from femepi._fitting.record import FitRecord, places_in, require_refits
+from femepi._fitting.unknowns import Address, holds, with_values
+from femepi._planning.plans import simulate
+from femepi._simulation.declarations import Output
+from femepi._simulation.problem import problem_of
+from femepi._simulation.records.record import Record
+from femepi._simulation.setup import Setup
+from femepi._simulation.time.segments import Pace
+
+
+def evaluate(
+    fit: FitRecord, result: Record, samples: int, pool: Pool
+) -> tuple[float, Floats, Floats, int]:
+    """The fields of an `Evaluation`."""
+    require_refits(fit)
+    check_workers(pool.workers, pool.executor)
+    if not isinstance(result, Record) or result.controlled is None:
+        raise InputError(
+            f"evaluate needs a result with a plan, not {shown(result)}. "
+            "Optimise or simulate a study that has controls."
+        )
+    if result.infections_averted is None:
+        raise InputError("counting infections needs the infected compartments, in model.infected.")
+    study, places = result.study, places_in(fit, result.study)
+    # In a study that took the estimates, a value that differs was set on purpose.
+    taken = {k: at for k, at in places.items() if holds(study, at, fit.details.unknowns[k].value)}
+    places = taken or places
+    if open_ := [
+        fit.details.unknowns[k].name for k in places if not fit.details.unknowns[k].identified
+    ]:
+        warn(f"the interval leaves out doubt about {', '.join(open_)}, which the data do not fix.")
+    case = result.controlled
+    job = _Simulate(
+        study.replace(fitting=None, output=Output(frames=2), end=case.end),
+        dict(result.plan),
+        places,
+        Pace.of(Grid.through(case.times)),
+    )
+    began = time.perf_counter()
+    with progress.show_progress(False):
+        central = job(np.array(list(fit.estimates.values())))
+    points = list(fit.details.samples[: checks.integer(samples, "samples", 2)])
+    outcomes = pool.map(job, points, time.perf_counter() - began, "plan under each refit")
+    kept = [one for one in outcomes if not isinstance(one, SolverError)]
+    if len(kept) < len(points):
+        reason = next(one for one in outcomes if isinstance(one, SolverError))
+        if len(kept) < 2:
+            raise reason
+        warn(f"{len(points) - len(kept)} refits could not be simulated, and are left out: {reason}")
+    baseline, averted = np.transpose(kept)
+    return central[1], baseline, averted, len(points) - len(kept)
+
+
+@dataclass(frozen=True)
+class _Simulate:
+    study: Setup
+    plan: Mapping[str, Any]
+    places: Mapping[int, Address]
+    step: float
+
+    def __call__(self, point: Floats) -> tuple[float, float]:
+        study = with_values(self.study, {at: float(point[k]) for k, at in self.places.items()})
+        # The result has already given the warnings that its study deserves.
+        with collected_warnings():
+            try:
+                result = simulate(problem_of(study.replace(step=self.step)), self.plan)
+            except SolverError:
+                result = simulate(problem_of(study.replace(step=None)), self.plan)
+            except InputError as error:
+                raise SolverError(str(error)) from None
+        return result.baseline.infections or 0.0, result.infections_averted or 0.0

@@ -1,0 +1,1 @@
+"""Losses, the optimiser and the bootstrap. They know predictions, and no study."""

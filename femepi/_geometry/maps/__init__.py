@@ -1,0 +1,1 @@
+"""Outlines and regions: reading, projecting, naming and repairing them."""

@@ -1,0 +1,1 @@
+"""Triangle meshes: making, refining and measuring them."""

@@ -1,0 +1,40 @@
+"""A domain as plain JSON and arrays, for files that hold no pickle."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from femepi._geometry.maps.projection import Projection
+from femepi._geometry.maps.towns import Town
+from femepi._geometry.meshes.terrain import Terrain
+
+
+def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
+    centre = domain.projection
+    meta = {
+        "size": domain.size,
+        "regions": list(domain.regions),
+        "districts": list(domain.districts),
+        "point_data": list(domain.point_data),
+        "projection": centre and [centre.lon, centre.lat],
+        "towns": [list(town) for town in domain.towns],
+    }
+    arrays: dict[str, Any] = {"points": domain.points, "cells": domain.cells}
+    arrays |= {f"region_{k}": cells for k, cells in enumerate(domain.regions.values())}
+    arrays |= {f"point_data_{k}": values for k, values in enumerate(domain.point_data.values())}
+    if domain.population is not None:
+        arrays["population"] = domain.population
+    return meta, arrays
+
+
+def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> Terrain:
+    return Terrain(
+        points=arrays["points"],
+        cells=arrays["cells"],
+        size=meta["size"],
+        regions={name: arrays[f"region_{k}"] for k, name in enumerate(meta["regions"])},
+        districts=tuple(meta["districts"]),
+        population=arrays.get("population"),
+        point_data={n: arrays[f"point_data_{k}"] for k, n in enumerate(meta["point_data"])},
+        projection=Projection(*meta["projection"]) if meta["projection"] else None,
+        towns=tuple(Town(*town) for town in meta["towns"]),
+    )

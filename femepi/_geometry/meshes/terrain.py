@@ -1,0 +1,110 @@
+"""The meshed domain: nodes, triangles, named regions and the people who live there."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from femepi._base import checks
+from femepi._base.arrays import Floats, Ints
+from femepi._base.frozen import altered, recast
+from femepi._base.names import match
+from femepi._geometry.maps import coordinates
+from femepi._geometry.maps.projection import Projection
+from femepi._geometry.maps.towns import Town, find_town
+from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.sites import Sites
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Terrain:
+    """A triangle mesh in km with named regions. `Domain` makes it, and describes its fields."""
+
+    points: Floats
+    cells: Ints
+    size: float
+    regions: dict[str, Ints] = field(default_factory=dict)
+    districts: tuple[str, ...] = ()
+    population: Floats | None = None
+    point_data: dict[str, Floats] = field(default_factory=dict)
+    projection: Projection | None = None
+    towns: tuple[Town, ...] = ()
+    _recipe: "partial[Terrain] | None" = None
+    # The study file's tables that it came from. With these, a setting can build it again.
+    _tables: dict[str, Any] | None = field(default=None, init=False)
+
+    @cached_property
+    def cell_areas(self) -> Floats:
+        return triangles.signed_areas(self.points, self.cells)
+
+    @property
+    def area(self) -> float:
+        return float(self.cell_areas.sum())
+
+    @property
+    def region_areas(self) -> dict[str, float]:
+        return {name: float(self.cell_areas[own].sum()) for name, own in self.regions.items()}
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The lumped mass of each node, split by region."""
+        return Sites.of_mesh(self.cells, self.cell_areas, self.regions)
+
+    @cached_property
+    def mesh(self) -> Any:
+        """The `skfem.MeshTri` with the same numbering, and the regions as its subdomains."""
+        from skfem import MeshTri
+
+        return MeshTri(
+            np.ascontiguousarray(self.points.T),
+            np.ascontiguousarray(self.cells.T),
+            _subdomains=dict(self.regions) or None,
+            sort_t=False,
+            validate=False,
+        )
+
+    def region(self, name: str) -> str:
+        """The region that `name` spells, across case and accents."""
+        return match(name, self.regions, "region")
+
+    def lonlat(self, points: Any = None) -> Floats | None:
+        """Longitude and latitude of the nodes or of `points`; None for a domain not on a map."""
+        if self.projection is None:
+            return None
+        plane = self.points if points is None else coordinates.pairs(points, "points")
+        return self.projection.to_lonlat(plane)
+
+    def locate(self, place: Any) -> tuple[float, float]:
+        """The x and y in km of a town's name, or of a (longitude, latitude) pair."""
+        if isinstance(place, str):
+            town = find_town(place, self.towns)
+            place = (town.lon, town.lat)
+        lonlat = coordinates.numbers(place, "lonlat", ("longitude", "latitude"))
+        x, y = coordinates.projected(np.array([lonlat]), self.projection)[0]
+        return float(x), float(y)
+
+    def remeshed(self, size: float) -> Self | None:
+        """The same map meshed at another size; None for a mesh that was read from a file."""
+        if self._recipe is None:
+            return None
+        grading, least = self._recipe.keywords["sizing"]
+        least = least and least * checks.positive(size, "size") / self.size
+        return recast(type(self), built(partial(self._recipe, sizing=(grading, least)), size))
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {item.name for item in fields(self)}
+        state = {name: value for name, value in vars(self).items() if name in kept}
+        if self._recipe is not None and callable(self._recipe.keywords["sizing"][0]):
+            # A function that grades the mesh may not be able to go to a worker, but the mesh can.
+            state["_recipe"] = None
+        return state
+
+
+def built(recipe: "partial[Terrain]", size: float | None) -> Terrain:
+    return altered(recipe(size=size), _recipe=recipe)
+
+
+def span_of(domain: Terrain) -> str:
+    (x0, y0), (x1, y1) = domain.points.min(axis=0), domain.points.max(axis=0)
+    return f"The domain spans x from {x0:.6g} to {x1:.6g} and y from {y0:.6g} to {y1:.6g} km."

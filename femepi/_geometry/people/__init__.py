@@ -1,0 +1,1 @@
+"""Counts of people, laid on a mesh with their totals exact."""

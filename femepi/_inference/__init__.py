@@ -1,1 +1,0 @@
-"""The numerical parts of fitting, the bootstrap and R0."""

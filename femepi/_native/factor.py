@@ -1,0 +1,143 @@
+"""The direct solver for implicit steps. `jit/panels.py` describes the method and storage."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from femepi._base import memory
+from femepi._base.arrays import Floats, Ints
+from femepi._base.errors import InputError
+from femepi._native.compiler import native
+from femepi._native.packing import Packing, aligned
+
+# From this many nodes, memory bandwidth limits a solve, and symmetric factors are stored compactly.
+COMPACT_FROM = 30_000
+_DROPPED = 1e-8
+
+
+def _below_diagonal(matrix: sparse.sparray, size: int) -> tuple[Ints, Ints, Floats]:
+    """In compressed columns, with empty ones up to `size`."""
+    whole = matrix.tocsc()
+    column = np.repeat(np.arange(whole.shape[1]), np.diff(whole.indptr))
+    below = whole.indices > column
+    start = np.searchsorted(column[below], np.arange(size + 1)).astype(np.int32)
+    return start, whole.indices[below].astype(np.int32, copy=False), whole.data[below]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Where the factor of any matrix on one mesh has entries.
+
+    Part p has the panels from `cuts[p]`, and the rows of the work array from `copies[p]`: a spare
+    one, then a copy of each separator row that it touches. `original` is the node of each row.
+    """
+
+    start: Ints
+    rows: Ints
+    cuts: Ints
+    copies: list[int]
+    original: Ints
+
+    @classmethod
+    def of(cls, adjacency: sparse.sparray, packing: Packing) -> "Pattern":
+        panels = 2 * packing.blocks
+        edge_start, edge_row, _ = _below_diagonal(adjacency, 4 * panels)
+        start = np.zeros(panels + 1, np.int64)
+        room = 100 * panels
+        while True:
+            rows = np.empty(room, np.int32)
+            scratch = [np.full(size, -1, np.int32) for size in (4 * panels, panels, panels)]
+            analyse = native("panels", "analyse")
+            if not analyse(panels, room, edge_start, edge_row, start, rows, *scratch):
+                break
+            room *= 2
+        rows = rows[: start[-1]].copy()
+        found = sparse.csc_array((np.ones(len(rows), bool), rows, start), (4 * panels, panels))
+        found.sort_indices()
+        rows = found.indices.astype(np.int32, copy=False)
+        cuts = np.array([*(2 * part.blocks[0] for part in packing.parts), panels], np.int64)
+        original = [np.arange(4 * panels)]
+        for first, last in pairwise(cuts):
+            touched = rows[start[first] : start[last]]
+            # The spare row holds zero, so it may pass for a copy of any separator row.
+            original.append(np.append(4 * cuts[-2], np.unique(touched[touched >= 4 * last])))
+        copies = np.cumsum([len(nodes) for nodes in original]).tolist()
+        return cls(start, rows, cuts, copies, np.concatenate(original).astype(np.int32))
+
+
+@dataclass(frozen=True)
+class Side:
+    """A triangle of the block factorisation [I 0; -G I] [C⁻¹ 0; 0 S] [I -H; 0 I], panel by panel.
+
+    Panel p has an even number of `rows`, from `start[p]`, with four `entries` of G or H in each,
+    and its C in `inverses`. With C inverted, no row of a solve waits for the one before.
+    """
+
+    start: Ints
+    rows: Ints
+    entries: Floats
+    inverses: Floats
+
+    @classmethod
+    def of(
+        cls, pattern: Pattern, own: Floats, other: Floats, excess: Floats, compact: bool
+    ) -> "Side":
+        panels, room = len(pattern.start) - 1, len(pattern.rows)
+        entries = aligned((2 * room,)).view(np.float32) if compact else aligned((4 * room,))
+        start, rows = np.zeros(panels + 1, np.int64), np.empty(room, np.int32)
+        inverses, copies = aligned((panels, 16)), np.array(pattern.copies, np.int64)
+        native("panels", "pack")(
+            *(len(copies) - 1, pattern.cuts, pattern.original, copies, np.empty(4 * panels, "i4")),
+            *(pattern.start, pattern.rows, own, other, excess, excess.copy(), np.empty(36)),
+            *(start, rows, inverses, entries),
+            reals=[_DROPPED * compact],
+        )
+        return cls(start, rows[: start[-1]], entries[: 4 * start[-1]], inverses)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The factors of diag(excess + column sums of coupling) - coupling."""
+
+    sides: list[Side]  # lower and upper, or one for both when the matrix is symmetric
+    copies: list[int]
+    original: Ints
+
+    @classmethod
+    def of(
+        cls, pattern: Pattern, coupling: sparse.sparray, excess: Floats, *, symmetric: bool
+    ) -> "Factor":
+        panels = len(pattern.start) - 1
+        size = 4 * panels
+        triangles = [coupling] if symmetric else [coupling, coupling.T]
+        memory.require(
+            56 * len(pattern.rows) * len(triangles),
+            f"factorising a mesh of {len(excess):,} nodes",
+            "Raise domain.size.",
+        )
+        sides = [(aligned((len(pattern.rows), 4)), *_below_diagonal(t, size)) for t in triangles]
+        failed = native("panels", "factorise")(
+            panels,
+            len(sides),
+            pattern.start,
+            pattern.rows,
+            excess.copy(),
+            np.empty(size),
+            np.empty(size, np.int64),
+            np.empty(panels, np.int64),
+            np.full(panels, -1, np.int32),
+            np.empty(panels, np.int32),
+            np.empty(16),
+            *(array for side in sides for array in side),
+        )
+        if failed:
+            raise InputError(
+                "the movement operator makes the implicit step singular. "
+                "Move any growth from the bilinear form into the flows, or lower time.step."
+            )
+        compact = symmetric and size >= COMPACT_FROM and bool(excess.min() > 0)
+        pairs = zip(sides, sides[::-1], strict=True)
+        packed = [Side.of(pattern, own[0], other[0], excess, compact) for own, other in pairs]
+        return cls(packed, pattern.copies, pattern.original)

@@ -1,0 +1,17 @@
+"""Products with sparse matrices."""
+
+from typing import Any
+
+from femepi._native.jit.intrinsics import floats, ints
+
+
+def multiply(args: Any, reals: Any, step: int) -> int:
+    """target = reals[0] * target + matrix @ source, in some rows of a matrix in compressed rows."""
+    start, column, entry = ints(args[2]), ints(args[3]), floats(args[4])
+    target, source, keep = floats(args[5]), floats(args[6]), reals[0]
+    for row in range(args[0], args[1]):
+        total = target[row] if keep else 0.0
+        for k in range(start[row], start[row + 1]):
+            total += entry[k] * source[column[k]]
+        target[row] = total
+    return 0

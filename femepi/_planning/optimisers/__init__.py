@@ -1,0 +1,1 @@
+"""Minimising one reduced objective, within bounds and constraints."""

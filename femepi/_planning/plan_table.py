@@ -1,0 +1,181 @@
+"""A plan as a table of doses by region and period: writing it, and reading it back."""
+
+import datetime
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from femepi._base.arrays import Floats, Ints
+from femepi._base.errors import InputError, located
+from femepi._base.names import fold, match
+from femepi._fem.grid import Grid
+from femepi._files.tables import Table, read_table
+from femepi._files.writing import from_cell
+from femepi._simulation.controls import EVERYWHERE, Columns, Controls
+from femepi._simulation.declarations import Control
+from femepi._simulation.problem import Problem
+from femepi._simulation.records.case import Simulation
+from femepi._simulation.setup import Setup, latest_end
+
+HEADER = ("control", "region", "start", "stop", "doses", "value")
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What a table asks of one control, from `times[k]` to `times[k + 1]` in `regions[j]`.
+
+    Each cell holds `doses` or a `value` of the control; with neither, the control is at its `min`.
+    """
+
+    times: Floats
+    regions: tuple[str, ...]
+    doses: Floats
+    values: Floats
+    rows: Ints  # the table's row for each cell
+    table: Table
+
+
+def by_region(problem: Problem, control: Control) -> Columns:
+    """The regions of a table: those that `varies = "region"` would give."""
+    domain = problem.space.domain
+    varies = "region" if domain and domain.regions else "time"
+    return Columns.of(replace(control, varies=varies), problem.space)
+
+
+def plan_rows(problem: Problem, case: Simulation) -> tuple[list[str], list[list[Any]]]:
+    """The header and the rows. A control that moves people has doses, and any other its value."""
+    rows = [row for name in problem.timed for row in _control_rows(problem, case, name)]
+    start = problem.study.start
+    if start and all(abs(time - round(time)) < 1e-9 for row in rows for time in row[2:4]):
+        for row in rows:
+            row[2:4] = (start + datetime.timedelta(round(time)) for time in row[2:4])
+    used = [k for k in range(len(HEADER)) if k < 4 or any(row[k] is not None for row in rows)]
+    return [HEADER[k] for k in used], [[row[k] for k in used] for row in rows]
+
+
+def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[list[Any]]:
+    control, sites, schedule = problem.timed[name], problem.space.sites, case.plan.get(name)
+    columns, counts = by_region(problem, control), case.trace.counts.get(f"doses {name}")
+    grid = Grid.through(case.times)
+    if schedule is not None:
+        edges = grid.nearest(schedule.times)
+    else:
+        layout = Controls({name: replace(control, varies="time")}, problem.space, grid)
+        edges = layout.blocks[name].edges
+    if counts is not None:
+        amounts = np.add.reduceat(counts, edges[:-1]) @ columns.of_zones(sites)
+    elif schedule is not None:
+        own = Columns.of(replace(control, varies=schedule.varies), problem.space).of_site
+        amounts = np.array([columns.total(sites.weight * row[own]) for row in schedule.values])
+        amounts /= columns.total(sites.weight)
+    else:
+        return
+    times = [float(f"{time:.14g}") for time in case.times[edges]]
+    for (start, stop), row in zip(pairwise(times), amounts.tolist(), strict=True):
+        for region, amount in zip(columns.regions, row, strict=True):
+            amount = float(f"{max(amount, 0) if counts is not None else amount:.12g}")
+            cells = (None, amount) if counts is None else (amount, None)
+            yield [name, region, start, stop, *cells]
+
+
+def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
+    """What a file, a data frame or a dict of columns asks of each control that it names."""
+    study = problem.study
+    table = source if isinstance(source, Table) else read_table(source, expected=HEADER)
+    if not study.controls:
+        raise InputError("the study has no control for a plan to set. Declare one.")
+    if table.find("control") is None and len(study.controls) > 1:
+        raise InputError(f"{table.label} needs a column control, as the study has several.")
+    if table.find("doses", "value") is None:
+        raise InputError(f"{table.label} needs a column doses, or a column value for a rate.")
+    controls = _texts(table, "control", next(iter(study.controls)))
+    names = []
+    for row, text in enumerate(controls):
+        with located(table.place(row)):
+            names.append(match(text, study.controls, "control"))
+    missing = np.full(len(table), np.nan)
+    doses = table.numbers("doses", counts=True) if table.find("doses") else missing
+    values = table.numbers("value") if table.find("value") else missing
+    starts, stops = _times(study, table)
+    cells = _Cells(table, _texts(table, "region", EVERYWHERE), starts, stops, doses, values)
+    return {
+        name: cells.orders(problem, name, [row for row, own in enumerate(names) if own == name])
+        for name in dict.fromkeys(names)
+    }
+
+
+def is_table(plan: Any) -> bool:
+    columns = isinstance(plan, dict) and all(np.ndim(column) == 1 for column in plan.values())
+    return isinstance(plan, str | os.PathLike | Table) or hasattr(plan, "columns") or columns
+
+
+def _texts(table: Table, column: str, default: str) -> list[str]:
+    if table.find(column) is None:
+        return [default] * len(table)
+    return [from_cell(text) for text in table.texts(column)]
+
+
+def _times(study: Setup, table: Table) -> Iterator[Floats]:
+    for column in ("start", "stop"):
+        times = table.times(table.find(column, "end" if column == "stop" else column) or column)
+        if times.dtype.kind == "M":
+            if study.start is None:
+                raise InputError(
+                    f"{table.label} holds dates, so time.start must give the date of time 0."
+                )
+            times = (times - np.datetime64(study.start)) / np.timedelta64(1, "D")
+        yield times
+
+
+@dataclass(frozen=True)
+class _Cells:
+    table: Table
+    regions: list[str]
+    starts: Floats
+    stops: Floats
+    doses: Floats
+    values: Floats
+
+    def orders(self, problem: Problem, name: str, rows: list[int]) -> Orders:
+        known = by_region(problem, problem.timed[name]).regions
+        whole = all(fold(self.regions[row]) in (EVERYWHERE, "") for row in rows)
+        regions = (EVERYWHERE,) if whole and EVERYWHERE not in map(fold, known[1:]) else known
+        for row in rows:
+            with located(self.table.place(row)):
+                self._check(problem, name, row)
+        edges = np.unique([0, *self.starts[rows], *self.stops[rows]])
+        shape = (len(edges) - 1, len(regions))
+        if shape[0] * shape[1] > 2e7:
+            raise InputError(
+                f"{self.table.label} has too many periods. Let the regions share them."
+            )
+        doses, values, source = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, -1)
+        for row in rows:
+            with located(self.table.place(row)):
+                column = 0 if whole else regions.index(match(self.regions[row], regions, "region"))
+                span = slice(*np.searchsorted(edges, [self.starts[row], self.stops[row]]))
+                if (other := source[span, column].max()) >= 0:
+                    raise InputError(
+                        f"its period overlaps that of {self.table.place(other)}. Merge the rows."
+                    )
+            share = np.diff(edges)[span] / (self.stops[row] - self.starts[row])
+            doses[span, column], values[span, column] = self.doses[row] * share, self.values[row]
+            source[span, column] = row
+        return Orders(edges, regions, doses, values, source, self.table)
+
+    def _check(self, problem: Problem, name: str, row: int) -> None:
+        start, stop, doses = self.starts[row], self.stops[row], self.doses[row]
+        if not 0 <= start < stop:
+            raise InputError("a period needs a start of 0 or more, and a later stop.")
+        if stop > (end := latest_end(problem.study)) * (1 + 1e-12):
+            raise InputError(f"its period stops at {stop:g}, after time.end ({end:g}). Raise that.")
+        if np.isnan(doses) == np.isnan(self.values[row]):
+            raise InputError("a row needs exactly one of doses and value. Write 0 for no doses.")
+        if doses < 0 or np.isinf([doses, self.values[row]]).any():
+            raise InputError("doses must be zero or more, and every number finite.")
+        if not np.isnan(doses) and problem.doses[name] == 0:
+            raise InputError(f"{name} moves nobody, so it has no doses. Give its value instead.")

@@ -1,0 +1,1 @@
+"""The public classes: documented, thin, and imported by nothing below."""

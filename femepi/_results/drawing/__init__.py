@@ -1,1 +1,0 @@
-"""Maps and curves, shared by every figure."""

@@ -1,0 +1,1 @@
+"""How a study's people move, as operators for the engine."""

@@ -1,0 +1,1 @@
+"""What a run leaves: plain values, which storage keeps and views show."""

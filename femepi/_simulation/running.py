@@ -1,0 +1,165 @@
+"""Running a study's cases, and recording what a result holds."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from femepi._base import progress
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError, warn
+from femepi._base.names import suggest
+from femepi._fem.grid import SAME_TIME, Grid
+from femepi._fem.system import System
+from femepi._simulation.cautions import check_study
+from femepi._simulation.controls import Controls, Schedule
+from femepi._simulation.declarations import Control
+from femepi._simulation.problem import Problem
+from femepi._simulation.records.case import Simulation, Trace, frame_store
+from femepi._simulation.records.record import Record
+from femepi._simulation.setup import has_free_end, latest_end
+from femepi._simulation.time.stepping import StepChooser
+
+
+def run_baseline(problem: Problem) -> Record:
+    check_study(problem)
+    grid = StepChooser(problem, latest_end(problem.study)).choose()
+    return Record(problem.study, record(problem, problem.baseline, {}, grid, "baseline"))
+
+
+def run_plan(
+    problem: Problem, schedules: Mapping[str, Schedule], grid: Grid | None = None
+) -> Record:
+    """The baseline, beside the fixed controls and these schedules."""
+    study = problem.study
+    for name in schedules.keys() - study.controls.keys():
+        raise InputError(f"the study has no control {name!r}. {suggest(name, study.controls)}")
+    if not schedules and not problem.fixed:
+        return run_baseline(problem)
+    problem = following_plan(problem, schedules)
+    check_study(problem)
+    grid = grid or plan_chooser(problem, schedules).choose(schedules)
+    baseline = record(problem, problem.baseline, {}, grid, "baseline")
+    controlled = record(problem, problem.controlled, schedules, grid, "controlled")
+    limits = problem.limits.located(problem.integrands)
+    for limit, value, rest in zip(
+        limits, controlled.constraints, baseline.constraints, strict=True
+    ):
+        if side := limit.broken(value, 1e-3, max(abs(value), abs(rest))):
+            warn(f"this plan breaks {limit.label}: {side.against(value)}.")
+    return Record(study, baseline, controlled)
+
+
+def plan_chooser(problem: Problem, schedules: Mapping[str, Schedule]) -> StepChooser:
+    """Its steps land on the schedules' times. With a free end, they stop where those do."""
+    end = latest_end(problem.study)
+    if has_free_end(problem.study) and schedules:
+        end = max(float(schedule.times[-1]) for schedule in schedules.values())
+    marks = [time for schedule in schedules.values() for time in schedule.times if 0 < time < end]
+    return StepChooser(problem, end, marks)
+
+
+def following_plan(problem: Problem, schedules: Mapping[str, Schedule]) -> Problem:
+    """A given plan is followed as it is, whatever periods and dates the optimiser was held to."""
+    controls = dict(problem.study.controls)
+    for name, schedule in schedules.items():
+        least = controls[name].min
+        controls[name] = Control(
+            min=least,
+            max=max(least, float(schedule.values.max())),
+            where=controls[name].where,
+            varies=schedule.varies,
+        )
+    return Problem(problem.study.replace(controls=controls)) if schedules else problem
+
+
+def frame_steps(grid: Grid, frames: int) -> list[int]:
+    """At most `frames` steps from first to last, on whole days where the steps allow it."""
+    if np.ptp(grid.lengths) and grid.steps >= frames:
+        gap = grid.end / (frames - 1)
+        gap = math.ceil(gap) if gap >= 0.5 else gap
+        wanted = np.append(gap * np.arange(math.ceil(grid.end / gap - 1e-9)), grid.end)
+        return np.unique(grid.nearest(wanted)).tolist()
+    stride = math.ceil(grid.steps / (frames - 1))
+    per_day = grid.steps / grid.end
+    if stride > 1 and 1 < per_day <= 2 * stride and abs(per_day - round(per_day)) < 1e-9:
+        stride = round(per_day) * math.ceil(stride / round(per_day))
+    return [*range(0, grid.steps, stride), grid.steps]
+
+
+def record(
+    problem: Problem, system: System, schedules: Mapping[str, Schedule], grid: Grid, label: str
+) -> Simulation:
+    """Run one case, keeping its totals at every step and its fields at the frames."""
+    study, space = problem.study, problem.space
+    engine, layout = problem.engine(system, grid)
+    plan, times = layout.sample(schedules), grid.times
+    rows = {
+        step: row
+        for row, step in enumerate(frame_steps(grid, study.output._frames_on(space.nodes)))
+    }
+    names = [*problem.compartments, *study.controls]
+    store = frame_store(len(names), len(rows), space.nodes)
+    fields = dict(zip(names, store, strict=True))
+
+    def keep(step: int, state: Floats) -> None:
+        store[: state.shape[1], rows[step]] = state[space.rank].T
+        controls = {name: layout.at_sites(plan, name, step) for name in problem.controls}
+        if problem.fixed:
+            # A frame shows the step that follows it, or the last one.
+            time = times[step] + (2 if step < grid.steps else -2) * SAME_TIME * grid.end
+            states = dict(zip(problem.compartments, state[space.sites.node].T, strict=True))
+            known = {"t": time, **controls, **states}
+            controls |= {name: problem.fixed_value(name, system, known) for name in problem.fixed}
+        for name, values in controls.items():
+            fields[name][rows[step]] = space.sites.to_nodes(values)[space.rank]
+
+    # On one node the totals are the fields, and stopping at frames would cost more than the run.
+    in_totals = study.domain is None and not problem.fixed
+    with progress.task(label, grid.steps) as advance:
+        series = engine.run(plan, frames=() if in_totals else rows, sink=keep, advanced=advance)
+    if in_totals:
+        steps, width = np.array([*rows]), len(problem.compartments)
+        store[:width] = series.level[steps, :, :width].transpose(2, 0, 1)
+        for name in problem.controls:
+            fields[name][:] = layout.blocks[name].view(plan)[layout.blocks[name].row_at(steps)]
+    position = problem.integrands
+    counted = {"infections": problem.infections} if problem.network.infected else {}
+    counted |= {f"doses {name}": rate for name, rate in problem.doses.items() if rate != 0}
+    return Simulation(
+        times=times,
+        frame_times=times[list(rows)],
+        objective=problem.cost(grid.end).value(series),
+        minimum=engine.minimum,
+        time_error=grid.error,
+        fallback_steps=len(engine.fallbacks),
+        constraints=tuple(limit.attained(series) for limit in problem.limits.located(position)),
+        plan=_own_schedules(layout, plan, schedules),
+        trace=Trace(
+            domain=study.domain,
+            infected=problem.network.infected,
+            levels={
+                name: series.level[..., k].copy() for k, name in enumerate(problem.compartments)
+            },
+            counts={
+                name: series.integral[..., position[rate]].copy() for name, rate in counted.items()
+            },
+            fields=fields,
+        ),
+    )
+
+
+def _own_schedules(
+    layout: Controls, plan: Floats, given: Mapping[str, Schedule]
+) -> dict[str, Schedule]:
+    """The plan on this mesh, in the periods in which it was given if the steps land on them."""
+    found = layout.schedules(plan) if given else {}
+    for name, schedule in given.items():
+        own, step = found[name], layout.grid.lengths.min()
+        times = np.union1d(schedule.times[schedule.times < own.times[-1] - step / 2], own.times[-1])
+        rows = np.searchsorted(own.times, times - 1e-6 * step).clip(0, len(own.values))
+        aligned = rows[0] == 0 and np.allclose(own.times[rows], times, rtol=0, atol=1e-6 * step)
+        if aligned and len(rows) < len(own.times) and np.diff(rows).all():
+            found[name] = replace(own, times=own.times[rows], values=own.values[rows[:-1]])
+    return found

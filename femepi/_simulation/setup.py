@@ -1,0 +1,138 @@
+"""A checked study: a model on a domain, its initial data, and the question to answer."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+from femepi._base import checks
+from femepi._base.errors import InputError, located
+from femepi._base.names import shown
+from femepi._fem.schemes import SCHEMES
+from femepi._geometry.meshes.terrain import Terrain
+from femepi._model.flows import check_name
+from femepi._model.model import Model
+from femepi._simulation.declarations import Constraint, Control, Objective, Output, Solver
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Setup:
+    """What a study says, checked. `Study` describes the fields."""
+
+    model: Model
+    domain: Terrain | None = None
+    _: KW_ONLY
+    initial: Mapping[str, Any] = field(default_factory=dict)
+    end: Any = None
+    step: float | None = None
+    tolerance: float | None = None
+    scheme: str = "imex2"
+    start: Any = None
+    time_unit: str | None = None
+    controls: Mapping[str, Control] = field(default_factory=dict)
+    objective: Objective = field(default_factory=Objective)
+    constraints: Sequence[Constraint] = ()
+    travel: Mapping[str, Any] | None = None
+    fitting: Mapping[str, Any] | None = None
+    solver: Solver = field(default_factory=Solver)
+    output: Output = field(default_factory=Output)
+    title: str = ""
+    folder: Path = field(default_factory=Path.cwd)
+
+    def __post_init__(self) -> None:
+        def put(name: str, value: Any) -> None:
+            object.__setattr__(self, name, value)
+
+        if not isinstance(self.model, Model):
+            raise InputError(f"model must be a femepi.Model, not {shown(self.model)}.")
+        put("folder", Path(self.folder).absolute())
+        put("initial", checks.table(self.initial, "initial", self.model.compartments))
+        put("end", _checked_end(self.end))
+        put("start", _checked_date(self.start, "time.start"))
+        for key in ("step", "tolerance"):
+            if getattr(self, key) is not None:
+                checks.positive(getattr(self, key), f"time.{key}")
+        checks.choice(self.scheme, "time.scheme", SCHEMES)
+        checks.text(self.title, "title")
+        if self.time_unit is not None:
+            checks.text(self.time_unit, "time.unit")
+        for key, kind in (("objective", Objective), ("solver", Solver), ("output", Output)):
+            put(key, checks.built(kind, getattr(self, key), key))
+        controls = checks.table(self.controls, "controls")
+        put("controls", {n: checks.built(Control, c, f"controls.{n}") for n, c in controls.items()})
+        for name in self.controls:
+            if check_name(name, "control") in (*self.model.compartments, *self.model.parameters):
+                raise InputError(
+                    f"controls.{name} is already a compartment or a parameter. Remove one of them."
+                )
+        if not isinstance(self.constraints, list | tuple):
+            raise InputError(
+                "constraints must be a list. In a file, head each with [[constraints]]."
+            )
+        numbered = enumerate(self.constraints, 1)
+        put(
+            "constraints",
+            tuple(checks.built(Constraint, c, f"constraint {k}") for k, c in numbered),
+        )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values for some of the arguments."""
+        return replace(self, **changes)
+
+
+def has_free_end(study: Setup) -> bool:
+    return isinstance(study.end, Mapping)
+
+
+def earliest_end(study: Setup) -> float:
+    return study.end["min"] if has_free_end(study) else latest_end(study)
+
+
+def latest_end(study: Setup) -> float:
+    if study.end is None:
+        raise InputError("the study has no end time. Give time.end, as in end = 100.")
+    return study.end["max"] if has_free_end(study) else study.end
+
+
+def timed(study: Setup, name: str) -> Control:
+    """The control with its start and stop as times."""
+    control, key = study.controls[name], f"controls.{name}"
+    start, stop = (time_of(study, getattr(control, k), f"{key}.{k}") for k in ("start", "stop"))
+    if stop is not None and stop <= (start or 0):
+        raise InputError(f"{key}.stop must come after its start.")
+    if has_free_end(study) and control.fixed is None and (start or stop or control.period):
+        raise InputError(f"{key} cannot have a period, start or stop with a free end. Fix the end.")
+    return replace(control, start=start, stop=stop)
+
+
+def time_of(study: Setup, value: Any, key: str) -> float | None:
+    """A time, or a date as days from `start`."""
+    if value is None or checks.is_number(value):
+        return value and checks.number(value, key)
+    date = _checked_date(value, key)
+    if study.start is None:
+        raise InputError(f"{key} is a date, so time.start must give the date of time 0.")
+    return float((date - study.start).days)
+
+
+def _checked_end(end: Any) -> Any:
+    if not isinstance(end, Mapping):
+        return end if end is None else checks.positive(end, "time.end")
+    bounds = checks.table(end, "time.end", ("min", "max"))
+    low, high = (checks.positive(bounds.get(key), f"time.end.{key}") for key in ("min", "max"))
+    if high < low:
+        raise InputError(f"time.end.max ({high:g}) is below time.end.min ({low:g}). Swap them.")
+    return {"min": low, "max": high} if low < high else high
+
+
+def _checked_date(value: Any, key: str) -> Any:
+    if isinstance(value, datetime.datetime):
+        return value.date()
+    if value is None or isinstance(value, datetime.date):
+        return value
+    with located(key):
+        try:
+            return datetime.date.fromisoformat(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{shown(value)} is not a date. Write it as 2021-01-31.") from None

@@ -1,1 +1,0 @@
-"""Weak forms, linear solves, IMEX steps with their adjoint, and generated kernels."""

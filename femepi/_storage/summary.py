@@ -1,0 +1,57 @@
+"""The content of `summary.json`."""
+
+from dataclasses import asdict
+from typing import Any
+
+from femepi._geometry.meshes.terrain import Terrain
+from femepi._simulation.records.case import Simulation
+from femepi._simulation.records.optimisation import Optimisation
+from femepi._simulation.records.record import Record
+
+FORMAT = 1  # of the summary and of the saved result
+
+
+def summary(result: Record) -> dict[str, Any]:
+    study = result.study
+    content = {"format": FORMAT, "title": study.title, **describe_domain(study.domain)}
+    if (r0 := result._r0).value is not None:
+        content["r0"] = r0.value
+    if r0.infected and r0.note:
+        content["r0_note"] = r0.note
+    content |= {name: _case(case) for name, case in result.cases.items()}
+    if result.controlled is not None and result.infections_averted is not None:
+        content["controlled"]["infections_averted"] = result.infections_averted
+    return content
+
+
+def describe_domain(domain: Terrain | None) -> dict[str, Any]:
+    """A well-mixed study is one node of unit area, so that its densities are head counts."""
+    if domain is None:
+        return {"nodes": 1, "area": 1.0, "regions": {}}
+    return {"nodes": len(domain.points), "area": domain.area, "regions": domain.region_areas}
+
+
+def _case(case: Simulation) -> dict[str, Any]:
+    content = {
+        key: getattr(case, key)
+        for key in ("objective", "end", "initial", "final", "minimum", "time_error")
+    }
+    content |= {"steps": len(case.times) - 1, "fallback_steps": case.fallback_steps}
+    if case.peak is not None:
+        time, size = case.peak
+        content |= {"infections": case.infections, "peak": {"time": time, "infected": size}}
+    content["doses"] = case.doses
+    return content | (_optimisation(case.optimisation) if case.optimisation else {})
+
+
+def _optimisation(found: Optimisation) -> dict[str, Any]:
+    content = {
+        "converged": True,
+        "optimizer": found.optimizer,
+        "evaluations": found.evaluations,
+        "residual": found.residual,
+        "remaining": found.remaining,
+        "constraints": [constraint.value for constraint in found.constraints],
+        "shadow_prices": [constraint.price for constraint in found.constraints],
+    }
+    return content | ({"end_search": asdict(found.end_search)} if found.end_search else {})

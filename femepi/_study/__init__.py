@@ -1,1 +1,0 @@
-"""Studies: a model, a domain and a question, joined and read from files."""

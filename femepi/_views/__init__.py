@@ -1,0 +1,1 @@
+"""Everything that shows a record: text, pictures, the report, equations and exports."""

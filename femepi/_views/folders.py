@@ -1,0 +1,80 @@
+"""The output folders of a run and of a fit."""
+
+import datetime
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from femepi._files.publishing import publishing
+from femepi._files.writing import write_csv, write_json, write_records
+from femepi._fitting.record import COLUMNS, FitRecord, estimate_rows
+from femepi._planning.plan_table import plan_rows
+from femepi._simulation.problem import problem_of
+from femepi._simulation.records.comparison import budget_rows, comparison_rows
+from femepi._simulation.records.record import Record
+from femepi._storage.fits import fit_summary, store_fit
+from femepi._storage.results import store_result
+from femepi._storage.study_text import write_tables
+from femepi._storage.summary import summary
+from femepi._storage.totals import write_totals
+from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
+from femepi._views.pictures.fits import distributions, fitted_curves
+from femepi._views.vtk.paraview import write_series
+
+_HEADING = "# The study with its fitted values in place. Run it with: femepi run fitted.toml\n\n"
+
+
+def save_result(result: Record, folder: Path) -> None:
+    from femepi._views.pictures.overview import save_overview
+
+    with publishing(folder, "result") as draft:
+        store_result(result, draft)
+        for name, case in result.cases.items():
+            write_totals(draft.top / f"{name}.csv", case, result.study.start)
+        if result.study.domain is not None:
+            write_series(result, draft)
+        save_overview(result, draft.top / "overview.png")
+        _write_plan(result, draft.top)
+        write_json(draft.top / "summary.json", summary(result))
+
+
+def _write_plan(result: Record, folder: Path) -> None:
+    from femepi._views.pictures.style import save_figure
+
+    if result.controlled is not None:
+        header, rows = plan_rows(problem_of(result.study), result.controlled)
+        if rows:
+            write_csv(folder / "plan.csv", header, rows)
+    if (found := result.comparison) is not None:
+        write_records(folder / "comparison.csv", comparison_rows(found))
+        save_figure(side_by_side(comparison_charts(found.outcomes)), folder / "comparison.png")
+    if (curve := result.budget_curve) is not None:
+        write_records(folder / "budgets.csv", budget_rows(curve))
+        save_figure(side_by_side(budget_charts(**vars(curve))), folder / "budgets.png")
+
+
+def save_fit(fit: FitRecord, folder: Path) -> None:
+    from femepi._views.pictures.style import save_figure
+
+    with publishing(folder, "fit") as draft:
+        store_fit(fit, draft)
+        write_csv(draft.top / "estimates.csv", ["name", *COLUMNS], estimate_rows(fit))
+        dated = ["date"] if fit.study.start else []
+        header = ["series", "time", *dated, "observed", "fitted", "low", "high"]
+        write_csv(draft.top / "curves.csv", header, _curve_rows(fit))
+        save_figure(fitted_curves(fit), draft.top / "fit.png")
+        if fit.refits > 1:
+            write_csv(draft.top / "samples.csv", list(fit.estimates), fit.details.samples.tolist())
+            save_figure(distributions(fit), draft.top / "distributions.png")
+        if fit.details.file is not None:
+            write_tables(fit.details.file, draft.top / "fitted.toml", folder, _HEADING)
+        write_json(draft.top / "summary.json", fit_summary(fit))
+
+
+def _curve_rows(fit: FitRecord) -> Iterator[list[Any]]:
+    start = fit.study.start
+    for curve in fit.details.curves:
+        columns = (curve.times, curve.observed, curve.fitted, curve.low, curve.high)
+        for time, *values in zip(*(column.tolist() for column in columns), strict=True):
+            date = [(start + datetime.timedelta(days=time)).isoformat()] if start else []
+            yield [curve.label, time, *date, *values]

@@ -1,0 +1,1 @@
+"""Every picture, and the maps and curves that they share."""

@@ -1,0 +1,204 @@
+"""A result's numbers as the cards and tables of the report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from femepi._model.network import network_of
+from femepi._simulation.records.case import Simulation
+from femepi._simulation.records.comparison import Alternatives, Budgets, written
+from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
+from femepi._simulation.records.record import Record
+from femepi._views.headlines import allowed, attained, r0_basis
+from femepi._views.pictures.style import clipped
+from femepi._views.quantities import CASE_TITLES, moment, still_rising, watched
+from femepi._views.regional import regional_figures
+
+MOST_ROWS = 2000
+_MOST_CONTROLS = 6
+_LONGEST_NAME = 100
+_GIVEN = Digits(1e-12)  # for initial totals, which are data
+_HEADINGS = {"case": "Allocation", "objective": "Cost J", "peak": "Most infected at once"}
+
+
+@dataclass(frozen=True)
+class Card:
+    label: str
+    value: str
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+def _head_count(digits: Digits, value: float) -> str:
+    """The far tail of a front is not worth its digits."""
+    if abs(value) < 0.005:
+        return "0"
+    return digits(float(f"{value:.3g}") if abs(value) < 10 else value)
+
+
+def _writers(result: Record) -> tuple[Digits, Callable[[float], str]]:
+    """How to write this result's figures, and its head counts."""
+    digits = Digits.of(result.cases.values())
+    return digits, partial(_head_count, digits)
+
+
+def _change(before: float, after: float) -> str:
+    if not abs(before) >= 0.005:
+        return ""
+    percent = round(100 * (after - before) / abs(before), 1) + 0
+    return (f"{percent:+,.1f}%" if percent else "0%").replace("-", "−")
+
+
+def _when(result: Record, case: Simulation) -> str:
+    if case.peak is None or still_rising(case):
+        return "at the end, and still rising"
+    return "at " + moment(result.study, peak_time(case)).replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def cards(result: Record) -> list[Card]:
+    study, before, after = result.study, result.baseline, result.controlled
+    digits, people = _writers(result)
+    found = []
+    if before.peak and before.infections is not None and (peak := result.case.peak):
+        note = _when(result, result.case)
+        if after is None or (averted := result.infections_averted) is None:
+            found.append(Card("New infections", people(before.infections)))
+        else:
+            share = f"{abs(averted) / before.infections:.1%} of " if before.infections else ""
+            label = "Infections averted" if averted >= 0 else "Further infections"
+            baseline = f"{share}the baseline's {people(before.infections)}"
+            found.append(Card(label, people(abs(averted)), baseline))
+            note += f"; baseline {people(before.peak[1])} {_when(result, before)}"
+        found.append(Card("Most infected at once", people(peak[1]), note))
+    for name, doses in list(after.doses.items())[:_MOST_CONTROLS] if after else ():
+        total = sum(before.initial[name] for name in network_of(study.model).people)
+        note = f"{100 * doses / total:.3g} per 100 people" if total else ""
+        found.append(Card(f"Doses used ({name})", people(doses), note))
+    if (optimisation := result.case.optimisation) and (search := optimisation.end_search):
+        found.append(Card("Best end time", moment(study, search.end), search.kind))
+    if before.objective or result.objective:
+        note = f"baseline {digits(before.objective)}" if after else ""
+        found.append(Card("Cost J", digits(result.objective), note))
+    if (r0 := result._r0).infected:
+        value = "None" if r0.value is None else r0_text(r0.value, on_mesh=study.domain is not None)
+        found.append(Card("R0", value, f"{r0_basis(result)}. {r0.note or ''}".strip()))
+    return found
+
+
+def outcome(result: Record) -> Table:
+    """Everyone in each compartment at the start and at the end."""
+    before, cases = result.baseline, result.cases
+    header = ["Compartment", "At the start", *(f"{CASE_TITLES[key]}, at the end" for key in cases)]
+    finals, people = [case.final for case in cases.values()], _writers(result)[1]
+    rows = [
+        [name, _head_count(_GIVEN, start), *(people(final[name]) for final in finals)]
+        for name, start in before.initial.items()
+    ]
+    return Table(header, rows)
+
+
+def constraints(result: Record) -> Table | None:
+    if not (found := result.case.optimisation) or not found.constraints:
+        return None
+    digits = Digits.of(result.cases.values())
+    rows = [
+        [
+            clipped(limit.label, 3 * _LONGEST_NAME),
+            allowed(limit),
+            attained(limit, digits),
+            digits(limit.price) if limit.price else "not binding",
+        ]
+        for limit in found.constraints[:MOST_ROWS]
+    ]
+    note = "The shadow price is the fall in the cost J if the limit were one unit higher."
+    return Table(["Constraint", "Limit", "Attained", "Shadow price"], rows, note)
+
+
+def alternatives(found: Alternatives | Budgets | None) -> Table | None:
+    if found is None:
+        return None
+    rows = written(found)[:MOST_ROWS]
+    header = [_HEADINGS.get(key) or clipped(key[:1].upper() + key[1:], 100) for key in rows[0]]
+    return Table(header, [[*row.values()] for row in rows])
+
+
+def ranked_regions(result: Record) -> dict[str, np.ndarray]:
+    """The zones of each region, from the worst hit in the baseline down."""
+    if (domain := result.study.domain) is None:
+        return {}
+    before = result.baseline
+    burden = (
+        before.trace.counts["infections"]
+        if before.trace.infected
+        else watched(result).by_zone(before)
+    )
+    by_zone, members = burden.sum(axis=0), domain.sites.membership
+    return {
+        name: members[name] for name in sorted(members, key=lambda n: -by_zone[members[n]].sum())
+    }
+
+
+def regions(result: Record) -> Table | None:
+    if not (ranked := ranked_regions(result)):
+        return None
+    case, compared = list(result.cases)[-1], result.controlled is not None
+    columns = {"people": "People"}
+    if result.baseline.trace.infected:
+        columns |= {
+            f"{k}_infections": f"Infections, {CASE_TITLES[k].lower()}" for k in result.cases
+        }
+        columns |= {"change": "Change"} if compared else {}
+        columns |= {f"{k}_peak": f"Peak, {CASE_TITLES[k].lower()}" for k in result.cases}
+    else:
+        name = watched(result).name
+        columns |= {
+            f"{k}_final_{name}": f"{name} at the end, {CASE_TITLES[k].lower()}"
+            for k in result.cases
+        }
+    for name in list(result.case.doses)[:_MOST_CONTROLS] if compared else ():
+        columns[f"{case}_doses_{name}"] = f"Doses ({name})"
+    rows, people = [], _writers(result)[1]
+    for name, zones in list(ranked.items())[:MOST_ROWS]:
+        figures = regional_figures(result, zones)
+        cells = {key: people(value) for key, value in figures.items()}
+        cells["people"] = _head_count(_GIVEN, figures["people"])
+        if "change" in columns:
+            cells["change"] = _change(*(figures[f"{k}_infections"] for k in result.cases))
+        rows.append([clipped(name, _LONGEST_NAME), *(cells[key] for key in columns)])
+    notes = ["People are counted where they are at the time, which may not be where they began."]
+    if len(ranked) > MOST_ROWS:
+        notes.append(f"These are the {MOST_ROWS:,} worst hit of {len(ranked):,} regions.")
+    if np.sum(list(ranked.values()), axis=0).max() > 1:
+        notes.append("Some regions overlap, so the rows do not add up to the whole.")
+    return Table(["Region", *columns.values()], rows, " ".join(notes))
+
+
+def method(result: Record) -> Table:
+    study, case = result.study, result.case
+    rows = [["Space", "Well mixed: everyone meets everyone"]]
+    if (domain := study.domain) is not None:
+        mesh = f"{len(domain.points):,} nodes on {amount(domain.area)} km²"
+        rows = [["Space", f"Linear finite elements, {mesh}, edges of about {domain.size:.3g} km"]]
+    rows.append(["Time", f"{len(case.times) - 1:,} steps to {moment(study, case.end)}"])
+    errors = [c.time_error for c in result.cases.values() if c.time_error is not None]
+    error = f"About {100 * max(errors):.1g}%" if errors else "Not estimated: the step was given"
+    rows.append(["Error from the time step", error])
+    if domain is not None:
+        rows.append(["Error from the mesh", "Not estimated here; femepi converge measures it"])
+    if (found := case.optimisation) is not None:
+        rows.append(
+            ["Optimiser", f"{found.optimizer}, converged in {found.evaluations:,} gradients"]
+        )
+        rows.append(["Residual of the optimality condition", f"{found.residual:.2g}"])
+        if found.remaining is not None:
+            rows.append(["How much J could still fall, to first order", f"{found.remaining:.1g}"])
+    rows.append(["Software", ", ".join(f"{n} {v}" for n, v in result.versions.items())])
+    return Table([], rows)
