@@ -38,7 +38,9 @@ class Model:
         parameters: For each name a number, an expression in `t`, `x`, `y` and other names, a
             table by region with `"default"`, or an array with a value for each node.
         diffusion: For each compartment that moves, a coefficient in km² per unit of time, in the
-            same forms but constant in time; or a scikit-fem `BilinearForm` as its operator.
+            same forms; a tensor `[[xx, xy], [xy, yy]]` of those; or a scikit-fem `BilinearForm`.
+        drift: For each compartment that is carried along, a velocity `[vx, vy]` in km per unit of
+            time, or `{"down": "I", "strength": c}` for the velocity -c ∇I.
         movement: `"plain"` diffusion, or `"population"`, which leaves the resident map at rest.
             The default is `"population"` when the initial data use the domain's census.
         infected: The infected compartments, for R0 and the headline figures. By default, the
@@ -53,6 +55,7 @@ class Model:
     compartments: Sequence[str] = ()
     parameters: Mapping[str, Any] = field(default_factory=dict)
     diffusion: Mapping[str, Any] = field(default_factory=dict)
+    drift: Mapping[str, Any] = field(default_factory=dict)
     movement: str | None = None
     infected: Sequence[str] = ()
     people: Sequence[str] = ()
@@ -77,8 +80,8 @@ class Model:
             if check_name(name, "parameter") in self.compartments:
                 raise InputError(f"{name!r} is already a compartment. Give it another name.")
         object.__setattr__(self, "parameters", parameters)
-        diffusion = checks.table(self.diffusion, "diffusion", self.compartments)
-        object.__setattr__(self, "diffusion", diffusion)
+        for key in ("diffusion", "drift"):
+            object.__setattr__(self, key, checks.table(getattr(self, key), key, self.compartments))
         if self.movement is not None:
             checks.choice(self.movement, "model.movement", ("plain", "population"))
 
@@ -89,6 +92,7 @@ class Model:
         *,
         parameters: Mapping[str, Any] | None = None,
         diffusion: Mapping[str, Any] | None = None,
+        drift: Mapping[str, Any] | None = None,
         movement: str | None = None,
     ) -> "Model":
         """A model that ships with femepi, with `parameters` in place of its defaults."""
@@ -97,7 +101,12 @@ class Model:
         tables = _built_in(name)
         model = cls(**tables["model"], parameters=tables["parameters"], movement=movement)
         given = checks.table(parameters or {}, "parameters")
-        return replace(model, parameters={**model.parameters, **given}, diffusion=diffusion or {})
+        return replace(
+            model,
+            parameters={**model.parameters, **given},
+            diffusion=diffusion or {},
+            drift=drift or {},
+        )
 
     def _check_compartments(self, flows: Sequence[Flow]) -> None:
         names = self.compartments

@@ -28,6 +28,7 @@ from femepi._simulation.controls import Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
 from femepi._simulation.movement.mobility import Mobility
+from femepi._simulation.movement.motions import motions_of
 from femepi._simulation.movement.travel import Travel, travel_of
 from femepi._simulation.setup import Setup, timed
 from femepi._simulation.values import Values
@@ -61,9 +62,11 @@ class Problem:
             name: values.field(study.initial.get(name, 0), f"initial.{name}", default=0)
             for name in self.compartments
         }
+        self.motions = motions_of(self.model, values)
         self.diffusion = {
-            name: value if hasattr(value, "assemble") else values.field(value, f"diffusion.{name}")
-            for name, value in self.model.diffusion.items()
+            name: motion.form or motion.diffusion[0]
+            for name, motion in self.motions.items()
+            if motion.form or len(motion.diffusion) == 1
         }
         self.running, self.final, self.duration = (
             values.expression(getattr(study.objective, key), f"objective.{key}")

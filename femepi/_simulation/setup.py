@@ -33,6 +33,7 @@ class Setup:
     controls: Mapping[str, Control] = field(default_factory=dict)
     objective: Objective = field(default_factory=Objective)
     constraints: Sequence[Constraint] = ()
+    borders: Sequence[Mapping[str, Any]] = ()
     travel: Mapping[str, Any] | None = None
     fitting: Mapping[str, Any] | None = None
     solver: Solver = field(default_factory=Solver)
@@ -75,6 +76,7 @@ class Setup:
             "constraints",
             tuple(checks.built(Constraint, c, f"constraint {k}") for k, c in numbered),
         )
+        put("borders", _checked_borders(self.borders, self.model.compartments))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for some of the arguments."""
@@ -124,6 +126,25 @@ def _checked_end(end: Any) -> Any:
     if high < low:
         raise InputError(f"time.end.max ({high:g}) is below time.end.min ({low:g}). Swap them.")
     return {"min": low, "max": high} if low < high else high
+
+
+def _checked_borders(borders: Any, compartments: Sequence[str]) -> tuple[dict[str, Any], ...]:
+    if not isinstance(borders, list | tuple):
+        raise InputError("borders must be a list. In a file, head each with [[borders]].")
+    checked = []
+    for k, given in enumerate(borders, 1):
+        border = checks.table(given, f"border {k}", ("where", "value", "outflow"))
+        for key in border.keys() - {"where"}:
+            border[key] = checks.table(border[key], f"border {k}: {key}", compartments)
+        if not (border.get("value") or border.get("outflow")):
+            raise InputError(
+                f"border {k} says nothing. Give it a value or an outflow, as in "
+                f"value = {{ {compartments[0]} = 0 }}."
+            )
+        for name in border.get("value", {}).keys() & border.get("outflow", {}).keys():
+            raise InputError(f"border {k} gives {name} both a value and an outflow. Keep one.")
+        checked.append(border)
+    return tuple(checked)
 
 
 def _checked_date(value: Any, key: str) -> Any:

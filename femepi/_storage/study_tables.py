@@ -22,10 +22,10 @@ _MODEL = ("compartments", "flows", "infected", "people", "movement", "controls")
 # The key in the file, and the argument of Study that takes its value as it is.
 _DIRECT = {
     **{key: key for key in ("title", "initial", "controls", "objective", "constraints")},
-    **{key: key for key in ("travel", "solver", "output")},
+    **{key: key for key in ("borders", "travel", "solver", "output")},
     "fit": "fitting",
 }
-_TABLES = ("model", "parameters", "diffusion", "domain", "regions", "time", *_DIRECT)
+_TABLES = ("model", "parameters", "diffusion", "drift", "domain", "regions", "time", *_DIRECT)
 
 
 def from_tables(tables: Mapping[str, Any], folder: Path, domain: Terrain | None) -> Setup:
@@ -49,6 +49,7 @@ def to_tables(study: Setup) -> dict[str, Any]:
         "model": {key: getattr(model, key) for key in _MODEL},
         "parameters": model.parameters,
         "diffusion": model.diffusion,
+        "drift": model.drift,
         "time": {key: getattr(study, argument) for key, argument in _TIME.items()},
         **{key: getattr(study, argument) for key, argument in _DIRECT.items()},
     }
@@ -110,7 +111,7 @@ def _model(tables: Mapping[str, Any]) -> Model:
     if "model" not in tables:
         raise InputError('the study has no [model] table. Add one, with flows or with use = "sir".')
     spec = checks.table(tables["model"], "model", ("use", *_MODEL))
-    values = {key: tables.get(key, {}) for key in ("parameters", "diffusion")}
+    values = {key: tables.get(key, {}) for key in ("parameters", "diffusion", "drift")}
     if "use" not in spec:
         return Model(**{"flows": (), **spec}, **values)
     if "flows" in spec or "compartments" in spec:

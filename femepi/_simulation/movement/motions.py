@@ -1,0 +1,112 @@
+"""The study keys `diffusion` and `drift`, read into one description for each compartment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from femepi._base import checks
+from femepi._base.errors import InputError
+from femepi._base.names import shown
+from femepi._model.model import Model
+from femepi._simulation.values import Values
+
+
+@dataclass(frozen=True)
+class Motion:
+    """How a compartment y moves: its flux is -D ∇y + (velocity - strength ∇down) y.
+
+    Attributes:
+        diffusion: Nothing, one coefficient, or a tensor's entries xx, xy and yy.
+        velocity: Nothing, or its two components.
+        form: A user's bilinear form, in place of `diffusion`.
+    """
+
+    diffusion: tuple[sympy.Expr, ...] = ()
+    velocity: tuple[sympy.Expr, ...] = ()
+    down: sympy.Expr | None = None
+    strength: sympy.Expr = sympy.S.One
+    form: Any = None
+
+    @property
+    def drift(self) -> tuple[sympy.Expr, ...]:
+        return self.velocity if self.down is None else (self.down, self.strength)
+
+    @property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        return (*self.diffusion, *self.drift)
+
+
+def motions_of(model: Model, values: Values) -> dict[str, Motion]:
+    """The motion of each compartment that has one."""
+    found = {}
+    for name in {**model.diffusion, **model.drift}:
+        parts: dict[str, Any] = {}
+        if name in model.diffusion:
+            parts |= _diffusion(model.diffusion[name], f"diffusion.{name}", values)
+        if name in model.drift:
+            parts |= _drift(model.drift[name], f"drift.{name}", values)
+        found[name] = Motion(**parts)
+    return found
+
+
+def is_tensor(value: Any) -> bool:
+    """Whether a diffusion is given as rows, and not as one value or one for each node."""
+    if isinstance(value, np.ndarray):
+        return value.ndim > 1 and value.size > 1
+    rows = isinstance(value, list | tuple) and len(value) > 1
+    return rows and any(isinstance(row, list | tuple | np.ndarray) for row in value)
+
+
+def _diffusion(value: Any, key: str, values: Values) -> dict[str, Any]:
+    if hasattr(value, "assemble"):
+        return {"form": value}
+    if not is_tensor(value):
+        return {"diffusion": (values.field(value, key),)}
+    if isinstance(value, np.ndarray) and value.shape[1:] == (2, 2):
+        value = np.moveaxis(value, 0, -1)
+    if not (_is_pair(value) and all(map(_is_pair, value))):
+        raise InputError(
+            f"{key} must be one value, or a tensor [[xx, xy], [xy, yy]], not {shown(value)}."
+        )
+    (xx, xy), (yx, yy) = value
+    entry = values.field(xy, f"{key}.0.1")
+    if not _same(xy, yx) and sympy.expand(entry - values.field(yx, f"{key}.1.0")) != 0:
+        raise InputError(
+            f"{key} is not symmetric: it has {shown(xy)} above the diagonal and {shown(yx)} "
+            "below. Write the same value in both places."
+        )
+    return {"diffusion": (values.field(xx, f"{key}.0.0"), entry, values.field(yy, f"{key}.1.1"))}
+
+
+def _drift(value: Any, key: str, values: Values) -> dict[str, Any]:
+    if isinstance(value, Mapping) and value.keys() & {"down", "strength"}:
+        spec = checks.table(value, key, ("down", "strength"))
+        if "down" not in spec:
+            raise InputError(f'{key} needs what people move away from, as in down = "I".')
+        return {part: values.field(given, f"{key}.{part}") for part, given in spec.items()}
+    if isinstance(value, np.ndarray) and value.shape[1:] == (2,):
+        value = value.T
+    if not _is_pair(value):
+        raise InputError(
+            f'{key} must be a velocity [vx, vy], or {{ down = "I", strength = 1 }}, '
+            f"not {shown(value)}."
+        )
+    return {"velocity": tuple(values.field(v, f"{key}.{k}") for k, v in enumerate(value))}
+
+
+def _is_pair(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.shape[:1] == (2,)
+    return isinstance(value, list | tuple) and len(value) == 2
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equal as given, or as numbers up to the round-off of a rotation."""
+    try:
+        x, y = np.asarray(a, float), np.asarray(b, float)
+        return bool(np.abs(x - y).max() <= 1e-12 * max(np.abs(x).max(), 1e-3))
+    except (TypeError, ValueError):
+        return isinstance(a, str | Mapping) and type(a) is type(b) and a == b
