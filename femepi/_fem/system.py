@@ -1,6 +1,6 @@
 """What the engine is given, and what it gives back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,12 +28,14 @@ class System:
 class Addressing:
     """Control k at a site and step is `plan[offsets[step, k] + columns[site, k]]`.
 
-    It is zero where the column is negative. `offsets` has a last row for the end time.
+    It is zero where the column is negative. `offsets` has a last row for the end time. Places from
+    `size` on lie in `data`, which kernels read as they do the plan, but which are no unknowns.
     """
 
     size: int
     offsets: Ints
     columns: Ints
+    data: Floats = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
