@@ -86,6 +86,28 @@ class Implicit:
                 add(part, part, group, up=True)
 
 
+class Refillable(Implicit):
+    """An inverse whose factors are replaced in place, so that scripts with its solves still serve."""
+
+    def __init__(self, space: Space, movements: Sequence[Movement], width: int) -> None:
+        super().__init__(space, movements, width, 0.0)
+        for factor in _factors(self._groups).values():
+            factor.sides[:] = [side.roomy(space.pattern) for side in factor.sides]
+
+    def fill(self, other: Implicit) -> None:
+        """Take the factors of `other`, which has some of the same movements with other weights."""
+        own = _factors(self._groups)
+        for column, factor in _factors(other._groups).items():
+            for side, new in zip(own[column].sides, factor.sides, strict=True):
+                side.fill(new)
+
+
+def _factors(groups: Sequence[_Group]) -> dict[int, Factor]:
+    """Each factor once, under one of its compartments."""
+    distinct = {id(group.factor): group for group in groups}
+    return {group.columns[0]: group.factor for group in distinct.values()}
+
+
 def resolvent(space: Space, move: Movement, exits: Floats) -> Callable[[Floats], Floats]:
     """The inverse of exits - movement, for the nodal values of one compartment."""
     values = space.packing.padded(np.zeros(space.nodes), 0.0)

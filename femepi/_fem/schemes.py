@@ -10,7 +10,8 @@ class Stage:
 
     Stage 0 is the state at the start of the step, and the last stage the state at its end. The
     reactions f are evaluated at a stage that has a `time`, a fraction of the step, and integrands
-    there count with `weight`.
+    there count with `weight`. `remainders` are like `rates`, for the part of changing movement that
+    is not in the solves.
     """
 
     states: dict[int, float] = field(default_factory=dict)
@@ -18,6 +19,7 @@ class Stage:
     solved: bool = False
     time: float | None = None
     weight: float = 0.0
+    remainders: dict[int, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,17 +61,21 @@ _B2 = 1 / 2 - _G * _B1
 _B0 = 1 - _B1 - _B2
 _A21 = 1 / (6 * _G * _B2)
 _A20 = 1 - _A21
+# A remainder of movement may be stiff, so it must not enter after the last solve. It takes the
+# weights of their (2,2,2) scheme, which has the same stage times.
+_DELTA = 1 - 1 / (2 * _G)
 _IMEX2 = Scheme(
     _G,
     (
         Stage(time=0, weight=_B0),
-        Stage({0: 1}, {0: _G}, solved=True, time=_G, weight=_B1),
+        Stage({0: 1}, {0: _G}, solved=True, time=_G, weight=_B1, remainders={0: _G}),
         Stage(
             {0: 2 - 1 / _G, 1: 1 / _G - 1},
             {0: _A20 - (1 - _G), 1: _A21},
             solved=True,
             time=1,
             weight=_B2,
+            remainders={0: _DELTA - (1 - _G), 1: 1 - _DELTA},
         ),
         Stage({2: 1}, {0: _B0 - _A20, 1: _B1 - _A21, 2: _B2}),
     ),
@@ -77,6 +83,8 @@ _IMEX2 = Scheme(
     fallback=_POSITIVE,
 )
 
-_EULER = Scheme(1.0, (Stage(time=0, weight=1), Stage({0: 1}, {0: 1}, solved=True)), order=1)
+_EULER = Scheme(
+    1.0, (Stage(time=0, weight=1), Stage({0: 1}, {0: 1}, solved=True, remainders={0: 1})), order=1
+)
 
 SCHEMES = {"imex2": _IMEX2, "euler": _EULER}

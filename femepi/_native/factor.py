@@ -96,6 +96,18 @@ class Side:
         )
         return cls(start, rows[: start[-1]], entries[: 4 * start[-1]], inverses)
 
+    def roomy(self, pattern: Pattern) -> "Side":
+        """An empty side like this one, which `fill` can make any other of the same precision."""
+        room = len(pattern.rows)
+        entries = aligned((4 * room * self.entries.itemsize // 8,)).view(self.entries.dtype)
+        return Side(
+            self.start.copy(), np.zeros(room, np.int32), entries, aligned(self.inverses.shape)
+        )
+
+    def fill(self, other: "Side") -> None:
+        for name, array in vars(other).items():
+            getattr(self, name)[: len(array)] = array
+
 
 @dataclass(frozen=True)
 class Factor:
