@@ -87,7 +87,7 @@ class Implicit:
 
 
 class Refillable(Implicit):
-    """An inverse whose factors are replaced in place, so that scripts with its solves still serve."""
+    """An inverse whose factors are replaced in place, so that its scripts still serve."""
 
     def __init__(self, space: Space, movements: Sequence[Movement], width: int) -> None:
         super().__init__(space, movements, width, 0.0)

@@ -73,7 +73,7 @@ def routine(layout: Layout, kind: str) -> Routine:
 
 @generated
 def handover(onward: bool) -> str:
-    """In a step that is marked, copy `own` onward to `shared`, or add `shared` back and empty it."""
+    """In a marked step, copy `own` onward to `shared`, or add `shared` back and empty it."""
     code = Emitter()
     span, (marks,), (own, shared) = code.take(2), code.arrays(1, INT), code.arrays(2)
     with code.when(marks[code.step] > 0), code.loop(*span, stride=BLOCK) as at:
