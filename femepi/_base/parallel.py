@@ -3,16 +3,18 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from queue import SimpleQueue
+from contextlib import closing
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from femepi._base import checks
+from femepi._base import cgroups, checks, memory
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._base.worker import ONE_THREAD, Job, Outcome, run_case, run_own_case, start_worker
 
 MOST_WORKERS = 1024
 _CONNECT_SECONDS = 10
+_WORKER_BYTES = 400_000_000  # a process with its libraries, and room for a small case
 _DIED = "its worker process died twice, perhaps for want of memory."
 
 Cases = dict[int, Any]
@@ -58,6 +60,25 @@ def check_workers(workers: int | None, executor: Executor | str | None) -> None:
 
 
 def _in_processes(job: Job, cases: Cases, workers: int | None) -> Outcomes:
+    """Workers share the memory equally. Cases too large for that wait for fewer workers."""
+    import loky
+
+    fitting = memory.available() // _WORKER_BYTES
+    count = workers or min(loky.cpu_count(), cgroups.cores(), fitting)
+    while cases:
+        count = max(1, min(count, len(cases)))
+        share = memory.available() // count if count > 1 else None
+        crowded = {}
+        with closing(_in_pools(job, cases, count, share)) as outcomes:
+            for outcome in outcomes:
+                if outcome.crowded:
+                    crowded[outcome.index] = cases[outcome.index]
+                else:
+                    yield outcome
+        cases, count = crowded, count // 2
+
+
+def _in_pools(job: Job, cases: Cases, count: int, share: int | None) -> Outcomes:
     """Each worker is a pool of its own, so that its death touches only the case that it had."""
     import loky
 
@@ -71,7 +92,7 @@ def _in_processes(job: Job, cases: Cases, workers: int | None) -> Outcomes:
             return
         if pool is None:
             pool = loky.ProcessPoolExecutor(
-                1, initializer=start_worker, initargs=(job,), env=ONE_THREAD
+                1, initializer=start_worker, initargs=(job, share), env=ONE_THREAD
             )
             pools.append(pool)
         index = waiting.popleft()
@@ -83,11 +104,11 @@ def _in_processes(job: Job, cases: Cases, workers: int | None) -> Outcomes:
         running[future] = index, pool
 
     try:
-        for _ in range(workers or loky.cpu_count()):
+        for _ in range(count):
             give_next()
         while running:
             # The timeout lets Ctrl-C through on Windows.
-            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
                 index, pool = running.pop(future)
                 if not isinstance(future.exception(), BrokenExecutor):
                     give_next(pool)
@@ -122,7 +143,10 @@ def _on_executor(job: Job, cases: Cases, executor: Executor) -> Outcomes:
             futures[future] = index
             future.add_done_callback(finished.put)
         while futures:
-            future = finished.get()
+            try:
+                future = finished.get(timeout=0.2)  # lets Ctrl-C through on Windows
+            except Empty:
+                continue
             index = futures.pop(future)
             if future.cancelled() or not isinstance(future.exception(), BrokenExecutor):
                 del left[index]

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from femepi._base import memory
 from femepi._base.errors import FemepiError, InputError, collected_warnings
 
 ONE_THREAD = dict.fromkeys(
@@ -35,6 +36,7 @@ class Outcome:
     error: str | None = None
     lost: bool = False  # the failure was the worker's, so another try may succeed
     warnings: tuple[str, ...] = ()
+    crowded: bool = False  # it needs more than its worker's share of the memory
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,11 @@ class Job:
             ) from None
 
 
-def start_worker(job: Job) -> None:
+def start_worker(job: Job, share: int | None) -> None:
     """Set up a local process, which leaves Ctrl-C to its parent and does not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_after, args=(job.parent[1],), daemon=True).start()
+    memory.limit_to(share)
     _held.job = job
 
 
@@ -74,6 +77,8 @@ def run_case(job: Job, index: int, case: Any) -> Outcome:
         value, message, lost = None, None, False
         try:
             value = _function(job)(case)
+        except memory.ShareError as error:
+            return Outcome(index, error=str(error), lost=True, crowded=True)
         except FemepiError as error:
             message = str(error)
         except (Exception, SystemExit) as error:
