@@ -10,9 +10,10 @@ from typing import Any, NoReturn
 
 import click
 
-from femepi._base.errors import FemepiWarning, InputError, SolverError
+from femepi._base.errors import FemepiError, FemepiWarning, InputError, SolverError
 from femepi._base.progress import show_progress
 from femepi._base.version import __version__
+from femepi._command import process
 
 _COMMANDS = ("run", "new", "mesh", "fit", "report", "converge", "sweep", "reproduce")
 
@@ -39,9 +40,10 @@ def femepi() -> None:
 def main(args: Sequence[str] | None = None) -> NoReturn:
     # Imports make a great many objects and no garbage, so collecting less often speeds them up.
     gc.set_threshold(200_000, 50, 100)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+    process.keep_every_letter()
+    if alone := args is None:  # otherwise the process is some other program's
+        process.keep_to_cpu_quota()
+        process.watch_for_interrupt()
     try:
         with show_progress(), warnings.catch_warnings():
             warnings.simplefilter("default", FemepiWarning)
@@ -50,12 +52,16 @@ def main(args: Sequence[str] | None = None) -> NoReturn:
     except click.ClickException as error:
         error.show()
         sys.exit(error.exit_code)
-    except click.Abort:
-        _fail("interrupted. Any earlier output is unchanged.", 130)
+    except (click.Abort, KeyboardInterrupt):
+        if alone:
+            process.exit_interrupted()
+        _fail(process.INTERRUPTED, process.INTERRUPTED_STATUS)
     except InputError as error:
         _fail(error, 2)
     except SolverError as error:
         _fail(error, 3)
+    except FemepiError as error:
+        _fail(error, 1)
     except MemoryError:
         _fail("the memory ran out. Raise domain.size or time.step, or lower solver.memory.", 2)
     except Exception as error:

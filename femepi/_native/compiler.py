@@ -21,6 +21,9 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+from femepi._base.errors import FemepiError
+from femepi._base.interrupts import interruptible
+from femepi._fem import symbols
 from femepi._native import cache as disk
 from femepi._native.emitter import NAME
 
@@ -28,6 +31,7 @@ from femepi._native.emitter import NAME
 _SECOND_HALF = {"panels": "pack", "runner": "run"}
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
 _LOCK = threading.Lock()  # LLVM is not thread-safe
+_BRIEF = 1e7  # bytes of arguments; a call with more may take long enough to delay Ctrl-C
 
 
 class Routine:
@@ -37,16 +41,42 @@ class Routine:
         if os.name != "posix":
             _numba_target()  # registers the C library's mathematics with LLVM
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        _require_symbols(symbols.undefined(code))
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         self.address: int = self._engine.get_function_address(symbol)
+        if not self.address:
+            raise _unlinked({symbol})
         self._function = _PROTOTYPE(self.address)
 
-    def __call__(self, *args: Any, reals: Sequence[float] = (0.0,), step: int = 0) -> int:
-        """Call it with integers and contiguous arrays, with the interpreter lock released."""
+    def __call__(
+        self, *args: int | np.ndarray, reals: Sequence[float] = (0.0,), step: int = 0
+    ) -> int:
+        """Call it with integers and contiguous arrays, with the interpreter lock released.
+
+        After Ctrl-C it may still be writing to the arrays, so they must be ones to throw away.
+        """
+        brief = sum(arg.nbytes for arg in args if isinstance(arg, np.ndarray)) < _BRIEF
+        return (self._call if brief else interruptible(self._call))(args, reals, step)
+
+    def _call(self, args: Sequence[int | np.ndarray], reals: Sequence[float], step: int) -> int:
         cells = [address(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
         numbers = (ctypes.c_double * len(reals))(*reals)
         return self._function((ctypes.c_int64 * len(cells))(*cells), numbers, step)
+
+
+def _require_symbols(names: set[str]) -> None:
+    if not all(map(llvm.address_of_symbol, names)):
+        _numba_target()  # registers Numba's helpers, and mathematics that Python has not loaded
+    if missing := {name for name in names if not llvm.address_of_symbol(name)}:
+        raise _unlinked(missing)
+
+
+def _unlinked(names: set[str]) -> FemepiError:
+    return FemepiError(
+        f"compiled code cannot be linked on this machine ({llvm.get_process_triple()}), which "
+        f"lacks {', '.join(sorted(names))}. Try: pip install --force-reinstall numba llvmlite"
+    )
 
 
 def address(array: np.ndarray) -> int:
@@ -83,6 +113,7 @@ def assembled(source: str) -> Routine:
     return _cached([source], partial(_by_llvm, source))
 
 
+@interruptible
 def _cached(sources: Sequence[str], build: Callable[[], tuple[str, bytes]]) -> Routine:
     with _LOCK:
         key = hashlib.sha256("\0".join([_toolchain(), *sources]).encode()).hexdigest()[:40]
@@ -107,6 +138,7 @@ class _Ahead:
                 null = subprocess.DEVNULL
                 self._process = subprocess.Popen(command, stdin=null, stdout=null, stderr=null)
 
+    @interruptible
     def wait(self) -> None:
         if self._process is not None:
             with suppress(subprocess.TimeoutExpired):
@@ -168,9 +200,18 @@ def _by_numba(module: str, name: str) -> tuple[str, bytes]:
 
     source = getattr(importlib.import_module(f"femepi._native.jit.{module}"), name)
     function = numba.cfunc(SIGNATURE, error_model="numpy", fastmath={"contract"})(source)
-    return function.native_name, _machine().emit_object(
-        llvm.parse_assembly(function.inspect_llvm())
-    )
+    machine, code = _machine(), llvm.parse_assembly(function.inspect_llvm())
+    # Numba's entry point reports exceptions through its runtime, which a later run does not load.
+    # None can be raised, and once nothing else is public LLVM sees that and drops the code.
+    for part in code.functions:
+        if not part.is_declaration and part.name != function.native_name:
+            part.linkage = "internal"
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_ipsccp_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.run(code, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    return function.native_name, machine.emit_object(code)
 
 
 def _by_llvm(source: str) -> tuple[str, bytes]:

@@ -8,13 +8,14 @@ import ctypes
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from femepi._base import cgroups
 from femepi._base.errors import InputError
 from femepi._native.compiler import Routine
 
@@ -22,6 +23,8 @@ _MOST = 8
 _LEAST_WORK = 100_000  # values stepped; less is over before a thread has started
 _WINDOW, _REST = 0.04, 1.5  # seconds to judge over, and to go with fewer threads after that
 _BOARD = 48
+_TURN = 0.02  # seconds
+_ALL_TASKS = 1 << 62
 
 
 def wanted() -> int:
@@ -30,8 +33,7 @@ def wanted() -> int:
         if not given.isdecimal() or not int(given):
             raise InputError(f"FEMEPI_THREADS must be a whole number, 1 or more, not {given!r}.")
         return int(given)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST)
+    return min(cgroups.cores(), _MOST)
 
 
 @cache
@@ -70,18 +72,37 @@ _SHARE = _Share()
 def lead(loop: Routine, args: Sequence[int], step: int, most: int, work: int) -> int:
     """Run the loop as its leading thread, which never waits for another to start."""
     board = np.zeros(_BOARD, np.int64)
-    count = _SHARE.allowed(min(wanted(), most)) if most > 1 and work >= _LEAST_WORK else 1
-    if count == 1:
-        return loop(*args, board, yielding(), 1, step=step)
+    shared = (*args, board, yielding())
+    if work < _LEAST_WORK:
+        return loop(*shared, 1, _ALL_TASKS, step=step)
+    count = _SHARE.allowed(min(wanted(), most)) if most > 1 else 1
     wall, used = time.perf_counter(), time.process_time()
+    helpers = []
     try:
         # A process that may start no more threads does the work alone.
         with suppress(RuntimeError):
             for _ in range(count - 1):
-                following = (*args, board, yielding(), 0)
-                threading.Thread(target=loop, args=following, daemon=True).start()
-        left = loop(*args, board, yielding(), 1, step=step)
-    finally:
-        board[0] = 1  # closes it
-    _SHARE.record(count, time.perf_counter() - wall, time.process_time() - used)
+                helpers.append(threading.Thread(target=loop, args=(*shared, 0, 0), daemon=True))
+                helpers[-1].start()
+        left = _in_turns(lambda tasks: loop(*shared, 1, tasks, step=step), work)
+    except BaseException:
+        board[0] = 1
+        # Their last tasks write to arrays that the caller may now free or use again.
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
+        raise
+    board[0] = 1  # closes it
+    if count > 1:
+        _SHARE.record(count, time.perf_counter() - wall, time.process_time() - used)
     return left
+
+
+def _in_turns(take: Callable[[int], int], work: int) -> int:
+    """Take as many tasks at a time as fit in a turn. Python sees Ctrl-C between turns."""
+    tasks = max(1, 64 * _LEAST_WORK // work)
+    while True:
+        start = time.perf_counter()
+        if (left := take(tasks)) >= 0:
+            return left
+        # Tasks differ in cost, so a few quick ones are not trusted far.
+        tasks = max(1, int(tasks * _TURN / max(time.perf_counter() - start, _TURN / 8)))

@@ -4,10 +4,10 @@ import os
 
 import psutil
 import pytest
-from femepi._command.process import keep_to_cpu_quota
 
 from femepi import InputError
 from femepi._base import cgroups, memory, parallel
+from femepi._command.process import keep_to_cpu_quota
 from femepi._native import threads
 
 MB = 10**6

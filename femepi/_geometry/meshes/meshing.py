@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
+from femepi._base.interrupts import interruptible
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.sizing import ROW_HEIGHT
 
@@ -27,6 +28,7 @@ _HAIR = 3e-3  # of the size, or of the width of the narrowest shape
 _SUPER_VERTICES = 3
 
 
+@interruptible
 def seed_points(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Floats, Ints]:
     """The points to triangulate, borders first, and the border segments among them."""
     corners, segments = _noded_borders(outline, shapes, size)
@@ -48,7 +50,7 @@ def triangulate(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-11 * size
     )
     try:
-        mesher.insert_vertices(np.ascontiguousarray(points))
+        interruptible(mesher.insert_vertices, awaited=True)(np.ascontiguousarray(points))
         mesher.insert_edges(np.ascontiguousarray(segments, np.uint32))
         outside = _outside_cells(mesher, outline)
         if refine:
@@ -57,12 +59,13 @@ def triangulate(
             floor = float(np.clip(shortest / 4, size / 2000, size / 30))
             budget = 2000 + 20 * len(segments) + len(points) // 4
             largest = _LARGEST_AREA * ROW_HEIGHT / 2 * size**2
+            refined = interruptible(mesher.refine_triangles, awaited=True)
             for criterion, threshold in (
                 (cdt.RefinementCriterion.LARGEST_AREA, largest),
                 (cdt.RefinementCriterion.SMALLEST_ANGLE, _SMALLEST_ANGLE),
             ):
-                mesher.refine_triangles(budget, criterion, threshold, outside, floor)
-        mesher.finalize_triangulation(outside)
+                refined(budget, criterion, threshold, outside, floor)
+        interruptible(mesher.finalize_triangulation, awaited=True)(outside)
     except RuntimeError as error:
         reason = str(error).splitlines()[0][:120]
         raise InputError(
