@@ -4,6 +4,7 @@ import datetime
 import json
 import math
 import os
+import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from femepi._base import memory
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._base.version import __version__
 from femepi._files.publishing import published
-
-_MAPPED = 2e7  # bytes; a larger array is read from disk as it is needed
+from femepi._files.writing import writable
 
 
 def write_archive(path: Path, content: Mapping[str, Any], version: int) -> None:
@@ -60,8 +61,7 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
         match table:
             case {"$array": name}:
                 file = path.parent / Path(name).name
-                large = file.stat().st_size > _MAPPED
-                array = np.load(file, mmap_mode="c" if large else None, allow_pickle=False)
+                array = _loaded(file)
                 if "crc32" in table and table["crc32"] != _checksum(array):
                     raise ValueError(f"{file.name} has changed since it was saved")
                 return array
@@ -75,6 +75,8 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
         text = path.read_text(encoding="utf-8")
         if (written := json.loads(text)["format"]) <= version:
             return json.loads(text, object_hook=decoded)
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, RecursionError) as error:
         raise InputError(
             f"{path} is damaged or incomplete ({error}). Restore its whole folder, or run again."
@@ -83,6 +85,18 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
         f"{path} has format {written}, and femepi {__version__} reads up to {version}. "
         "Upgrade femepi."
     )
+
+
+def _loaded(file: Path) -> np.ndarray:
+    """The array, with no tie to its file: Windows cannot remove or move a file that is mapped."""
+    size = file.stat().st_size
+    if size <= memory.TRIFLE or size <= memory.available() / 2:
+        return np.load(file, allow_pickle=False)
+    stored = np.load(file, mmap_mode="r", allow_pickle=False)
+    with writable(Path(tempfile.gettempdir())), tempfile.TemporaryFile() as spare:
+        # Written before it is mapped, so that a full disk is an error and not a crash.
+        stored.tofile(spare)
+        return np.memmap(spare, stored.dtype, "c", shape=stored.shape)
 
 
 def _checksum(array: np.ndarray) -> int:
