@@ -29,6 +29,7 @@ def report(
     field: str | None,
 ) -> None:
     """Write DIR/report.html from the result that `femepi run` saved in DIR."""
+    from femepi._files.publishing import record_exports
     from femepi._public.study import Result
     from femepi._simulation.records.record import domain_for
     from femepi._views.quantities import quantity
@@ -43,20 +44,23 @@ def report(
         if asked:
             domain_for(result, flag)
 
+    def wrote(path: Path, files: list[Path] | None = None) -> None:
+        record_exports(folder, "result", files or [path])
+        click.echo(path)
+
     if not view:
         result.save_report(path := folder / "report.html")
         click.echo(path)
     if figures:
-        result.save_figures(path := folder / "figures", maps=field)
-        click.echo(path)
+        wrote(path := folder / "figures", result.save_figures(path, maps=field))
     if animation:
         result.save_animation(path := folder / "animation.gif", name=field)
-        click.echo(path)
+        wrote(path)
     if geojson:
         result.save_geojson(path := folder / "regions.geojson")
-        click.echo(path)
+        wrote(path)
     for case in result.cases if vtkhdf else ():
         result.save_vtkhdf(path := folder / f"{case}.vtkhdf", case=case)
-        click.echo(path)
+        wrote(path)
     if view:
         result.view(field)

@@ -85,8 +85,6 @@ def run(
     else:
         result = study.baseline() if baseline else study.run()
     result.save(folder)
-    for stale in ("uncertainty.json", "uncertainty.csv"):
-        (folder / stale).unlink(missing_ok=True)
     parts: list[object] = [result, result.comparison, result.budget_curve]
     if fit and fit.refits > 1 and result.controlled and result.infections_averted is not None:
         parts.append(evaluation := fit.evaluate(result))

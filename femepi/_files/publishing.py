@@ -39,7 +39,7 @@ class _HeldError(Exception):
 
 
 @contextmanager
-def publishing(folder: Path, kind: str, *, outdated: Iterable[str] = ()) -> Iterator[Draft]:
+def publishing(folder: Path, kind: str, *, outdated: Sequence[str] = ()) -> Iterator[Draft]:
     """`outdated` names more files that go when an earlier output of this kind does."""
     with writable(folder):
         earlier = _subfolders(folder, kind)

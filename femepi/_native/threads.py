@@ -72,7 +72,7 @@ _SHARE = _Share()
 def lead(loop: Routine, args: Sequence[int], step: int, most: int, work: int) -> int:
     """Run the loop as its leading thread, which never waits for another to start."""
     board = np.zeros(_BOARD, np.int64)
-    shared = (*args, board, yielding())
+    shared: tuple[int | np.ndarray, ...] = (*args, board, yielding())
     if work < _LEAST_WORK:
         return loop(*shared, 1, _ALL_TASKS, step=step)
     count = _SHARE.allowed(min(wanted(), most)) if most > 1 else 1

@@ -17,6 +17,7 @@ from femepi._storage.results import store_result
 from femepi._storage.study_text import write_tables
 from femepi._storage.summary import summary
 from femepi._storage.totals import write_totals
+from femepi._views.outdated import outdated_files
 from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
 from femepi._views.pictures.fits import distributions, fitted_curves
 from femepi._views.vtk.paraview import write_series
@@ -27,7 +28,7 @@ _HEADING = "# The study with its fitted values in place. Run it with: femepi run
 def save_result(result: Record, folder: Path) -> None:
     from femepi._views.pictures.overview import save_overview
 
-    with publishing(folder, "result") as draft:
+    with publishing(folder, "result", outdated=outdated_files(folder)) as draft:
         store_result(result, draft)
         for name, case in result.cases.items():
             write_totals(draft.top / f"{name}.csv", case, result.study.start)

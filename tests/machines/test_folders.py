@@ -11,6 +11,7 @@ import pytest
 
 import femepi as fe
 from femepi._base import memory
+from femepi._command.main import main
 from femepi._files import archive, publishing
 
 FILES = ["a.csv", "plan.csv", "z.png", "summary.json"]
@@ -103,6 +104,48 @@ def test_ctrl_c_among_the_moves_undoes_them(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         publish(tmp_path, "new")
     assert files_in(tmp_path) == before
+
+
+def command(*args):
+    with pytest.raises(SystemExit) as stop:
+        main(list(map(str, args)))
+    return stop.value.code
+
+
+@pytest.mark.filterwarnings("ignore::femepi.FemepiWarning")
+def test_a_new_run_takes_the_old_report_away(held, tmp_path, capsys):
+    out = tmp_path / "out"
+    run = ("run", "morocco", "--baseline", "--set", "domain.size=120", "--out", out, "--set")
+    assert command(*run, "time.end=2") == command("report", out, "--geojson", "--vtkhdf") == 0
+    (out / "uncertainty.csv").touch()
+    before = files_in(out)
+
+    held.add(out / "baseline.csv")
+    assert command(*run, "time.end=3") == 2 and "baseline.csv" in capsys.readouterr().err
+    assert files_in(out) == before
+    assert [fe.Result.load(tmp_path / name).baseline.end for name in ("out", "out-new")] == [2, 3]
+
+    held.clear()
+    (out / "regions.geojson").write_text("edited since")
+    fe.Result.load(tmp_path / "out-new").save(out)
+    names = {path.name for path in out.iterdir()}
+    assert not names & {"report.html", "baseline.vtkhdf", "uncertainty.csv"}
+    assert "regions.geojson" in names
+
+    (out / "report.html").write_text("<h1>My own</h1>")
+    fe.Result.load(out).save(out)
+    assert (out / "report.html").exists()
+
+
+def test_exports_are_removed_only_inside_the_folder(tmp_path):
+    publish(folder := tmp_path / "out", "old")
+    (folder / "figures").mkdir()
+    paths = [folder / "figures" / "map.png", folder / ".." / "outside"]
+    for path in paths:
+        path.touch()
+    publishing.record_exports(folder, "result", paths)
+    publish(folder, "new")
+    assert not (folder / "figures").exists() and (tmp_path / "outside").exists()
 
 
 @pytest.mark.parametrize("free", [1e12, 0])
