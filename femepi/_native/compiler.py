@@ -23,8 +23,8 @@ import numpy as np
 
 from femepi._base.errors import FemepiError
 from femepi._base.interrupts import interruptible
-from femepi._fem import symbols
 from femepi._native import cache as disk
+from femepi._native import symbols
 from femepi._native.emitter import NAME
 
 # Numba takes a second or more for each routine. A first run on a mesh needs these last.

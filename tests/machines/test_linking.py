@@ -4,8 +4,7 @@ import llvmlite.binding as llvm
 import pytest
 
 import femepi as fe
-from femepi._fem import symbols
-from femepi._native import compiler
+from femepi._native import compiler, symbols
 from femepi._native.emitter import NAME
 
 SOURCE = f"""
