@@ -52,7 +52,7 @@ def distributions(fit: FitRecord) -> Figure:
             if last - first <= 1e-9 * abs(last):
                 first, last = first - (0.01 * abs(first) or 1), last + (0.01 * abs(last) or 1)
             bins = int(np.clip(math.sqrt(len(sample)), 8, 40))
-            axes.hist(sample, bins, (first, last), color=_FITTED, alpha=0.7, label="refits")
+            axes.hist(sample, bins, range=(first, last), color=_FITTED, alpha=0.7, label="refits")
             ends = (max(low, first), min(high, last))
             axes.axvspan(*ends, color=FAINT, alpha=0.13, lw=0, zorder=0, label="95% interval")
             axes.axvline(one.value, color=_BOUND, label="estimate")
