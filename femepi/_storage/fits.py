@@ -1,11 +1,13 @@
 """A fit on disk, from which it is loaded whole, and its summary."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from femepi._files.archive import opened, package_versions, write_archive
 from femepi._files.publishing import Draft
+from femepi._files.writing import relative_path
 from femepi._fitting.record import COLUMNS, Curve, Details, Estimated, FitRecord, estimate_rows
 from femepi._storage import summary as run_summary
 from femepi._storage.resolved import from_resolved, to_resolved
@@ -47,6 +49,7 @@ def store_fit(fit: FitRecord, draft: Draft) -> None:
         "study": to_resolved(fit.study),
         "unknowns": [asdict(one) for one in fit.details.unknowns],
         "curves": [vars(curve) for curve in fit.details.curves],
+        "file": _portable(fit.details.file, draft.data.parent),
     }
     write_archive(draft.data / "fit.json", content, FORMAT)
 
@@ -56,9 +59,34 @@ def load_fit(folder: Path) -> FitRecord:
         content["study"] = from_resolved(content["study"], folder)
         content["unknowns"] = [Estimated(**_tupled(one)) for one in content["unknowns"]]
         content["curves"] = [Curve(**curve) for curve in content["curves"]]
+        content["file"] = _anchored(content["file"], folder)
         content = _tupled(content)
         content["details"] = Details(**{item.name: content[item.name] for item in fields(Details)})
         return FitRecord(**{item.name: content[item.name] for item in fields(FitRecord)})
+
+
+def _portable(value: object, folder: Path) -> object:
+    """A study's tables with their files named from `folder`, so that a project can be moved."""
+    match value:
+        case {"path": str(path), **others} if not others and Path(path).is_absolute():
+            return {"$file": relative_path(path, folder)}
+        case Mapping():
+            return {key: _portable(item, folder) for key, item in value.items()}
+        case list() | tuple():
+            return [_portable(item, folder) for item in value]
+    return value
+
+
+def _anchored(value: object, folder: Path) -> object:
+    """The inverse of `_portable`. The absolute paths of older fits pass through."""
+    match value:
+        case {"$file": str(path)}:
+            return {"path": str((folder / path).resolve())}
+        case dict():
+            return {key: _anchored(item, folder) for key, item in value.items()}
+        case list():
+            return [_anchored(item, folder) for item in value]
+    return value
 
 
 def _tupled(table: dict[str, Any]) -> dict[str, Any]:

@@ -76,6 +76,20 @@ def test_the_fitted_study_runs_and_refits_after_the_project_moves(fitted, tmp_pa
     assert study.fit().estimates == pytest.approx(fit.estimates, rel=1e-5)
 
 
+@pytest.mark.parametrize("older", [False, True])
+def test_a_saved_fit_finds_its_data_from_where_it_is(fitted, tmp_path, older):
+    moved = shutil.copytree(fitted, tmp_path / "moved")
+    for path in (moved / "fit").rglob("*.*"):
+        assert fitted.name.encode() not in path.read_bytes(), path
+    data = moved / "data" / "cases.csv"
+    if older:
+        content = json.loads((saved := moved / "fit" / "fit-1" / "fit.json").read_text())
+        content["file"]["fit"]["data"] = {"path": str(data := fitted / "data" / "cases.csv")}
+        saved.write_text(json.dumps(content))
+    fe.Fit.load(moved / "fit").save(again := tmp_path / "again")
+    assert (again / fe.Study.load(again / "fitted.toml").fitting["data"]).samefile(data)
+
+
 def test_run_takes_the_fit_and_gives_an_interval(fitted, tmp_path):
     assert command("run", fitted / "study.toml", "--fit", fitted / "fit", "--out", tmp_path) == 0
     low, high = json.loads((tmp_path / "uncertainty.json").read_text())["infections_averted"][
