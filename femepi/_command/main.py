@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
@@ -78,7 +78,7 @@ class _Warner:
     def __init__(self) -> None:
         self._seen: set[str] = set()
 
-    def __call__(self, message: Any, *details: Any, **more: Any) -> None:
+    def __call__(self, message: object, *details: object, **more: object) -> None:
         if str(message) not in self._seen:
             self._seen.add(str(message))
             click.echo(f"warning: {message}", err=True)
