@@ -41,6 +41,7 @@ def mesh_domain(
     crs: Any,
     units: str | None,
     regions: Mapping[str, Any] | None,
+    aliases: Mapping[str, str] | None,
     people: Any,
     towns: Any,
 ) -> Terrain:
@@ -57,7 +58,7 @@ def mesh_domain(
     domain = replace(domain, cells=flipped)
     if people is None and "population" in domain.point_data:
         people = {"attribute": "population"}
-    domain = populated(domain, people)
+    domain = populated(domain.with_aliases(aliases), people)
     fields = {key: values for key, values in domain.point_data.items() if key != "population"}
     return altered(domain, point_data=fields)
 

@@ -3,6 +3,7 @@
 import csv
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -25,6 +26,7 @@ from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.placing import in_districts
 from femepi._geometry.people.spreading import natural_widths
+from femepi._geometry.places import Place, place_of
 from femepi._geometry.plane import PlaneMap
 
 _PROJECTION = Projection(lon=-9.0, lat=29.0)
@@ -39,6 +41,7 @@ def morocco(
     extent: str,
     census: int,
     regions: Mapping[str, Any] | None,
+    aliases: Mapping[str, str] | None,
     sizing: tuple[Any, Any],
 ) -> Terrain:
     checks.choice(extent, "extent", ("census", "north"))
@@ -49,7 +52,8 @@ def morocco(
 
     def build(size_at: grading.SizeField | None) -> Terrain:
         layout = PlaneMap.of_faces(faces, owner, names, size, size_at, _PROJECTION, bundled_towns())
-        domain = layout.meshed(size, regions, size_at)
+        domain = layout.meshed(size, regions, size_at).with_aliases(aliases)
+        domain = replace(domain, places=_places())
         return altered(domain, population=_census_density(domain, extent, f"population_{census}"))
 
     return grading.graded(build, size, *sizing)
@@ -62,6 +66,12 @@ def _text(name: str) -> str:
 def _shapes(name: str) -> dict[str, Any]:
     features = json.loads(_text(name))["features"]
     return {feature["properties"]["name"]: shape(feature["geometry"]) for feature in features}
+
+
+@cache
+def _places() -> tuple[Place, ...]:
+    rows = [feature["properties"] for feature in json.loads(_text("regions.geojson"))["features"]]
+    return tuple(place_of(row["name"], row) for row in rows)
 
 
 @cache

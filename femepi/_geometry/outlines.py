@@ -21,6 +21,7 @@ from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import population
 from femepi._geometry.people.counts import populated
+from femepi._geometry.places import place_of
 from femepi._geometry.plane import PlaneMap
 
 _NOTABLE_CHANGE = 0.005  # of the area
@@ -47,6 +48,7 @@ def outline_domain(
     crs: Any,
     units: str | None,
     regions: Mapping[str, Any] | None,
+    aliases: Mapping[str, str] | None,
     people: Any,
     towns: Any,
     sizing: tuple[Any, Any],
@@ -74,12 +76,14 @@ def outline_domain(
     if notes:
         label = source if isinstance(source, str | os.PathLike) else "the outline"
         warn(f"{label}: {'; '.join(notes)}.")
-    places = population.read_towns(towns)
+    gazetted = population.read_towns(towns)
+    places = [*map(place_of, drawn.names, drawn.attributes, drawn.shapes)]
+    places += [place_of(None, row) for row in drawn.left_out]
 
     def build(size_at: grading.SizeField | None) -> Terrain:
-        layout = PlaneMap.of_faces(faces, owner, names, size, size_at, drawn.projection, places)
-        domain = layout.meshed(size, regions, size_at)
-        return populated(domain, people, (drawn.names, drawn.attributes, drawn.left_out))
+        layout = PlaneMap.of_faces(faces, owner, names, size, size_at, drawn.projection, gazetted)
+        domain = replace(layout.meshed(size, regions, size_at), places=tuple(places))
+        return populated(domain.with_aliases(aliases), people)
 
     domain = grading.graded(build, size, *sizing)
     area = shapely.area(faces[owner != coverage.OUTSIDE]).sum()

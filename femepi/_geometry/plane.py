@@ -98,6 +98,7 @@ def rectangle(
     *,
     size: float | None,
     regions: Mapping[str, Any] | None,
+    aliases: Mapping[str, str] | None,
     people: Any,
     sizing: tuple[Any, Any],
 ) -> Terrain:
@@ -110,7 +111,9 @@ def rectangle(
     size = checked_size(size, outline.area, outline.length)
 
     def build(size_at: grading.SizeField | None) -> Terrain:
-        return populated(PlaneMap(outline).meshed(size, regions, size_at), people)
+        return populated(
+            PlaneMap(outline).meshed(size, regions, size_at).with_aliases(aliases), people
+        )
 
     return grading.graded(build, size, *sizing)
 

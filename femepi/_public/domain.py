@@ -28,6 +28,7 @@ class Domain(Terrain):
 
     `population` is a table, a GeoTIFF, an attribute's name or a number of people. `grading` is
     "population" or a function of x and y that gives edge lengths, from `min_size` up to `size`.
+    `aliases` maps other names, as tables spell them, to regions.
 
     Attributes:
         points: The nodes, (n, 2).
@@ -37,6 +38,8 @@ class Domain(Terrain):
         size: The target edge length, or the typical one of a mesh that was read.
         population: Residents per km² at the nodes, where known.
         point_data: Nodal fields that came with a mesh file.
+        places: The district and the attributes of each feature of the map.
+        aliases: Other names for regions.
     """
 
     @classmethod
@@ -47,6 +50,7 @@ class Domain(Terrain):
         *,
         size: float | None = None,
         regions: Mapping[str, Any] | None = None,
+        aliases: Mapping[str, str] | None = None,
         population: Any = None,
         grading: Grading = None,
         min_size: float | None = None,
@@ -55,7 +59,9 @@ class Domain(Terrain):
         from femepi._geometry.plane import rectangle
 
         options = {"regions": regions, "people": population, "sizing": (grading, min_size)}
-        return recast(cls, built(partial(rectangle, width, height, **options), size))
+        return recast(
+            cls, built(partial(rectangle, width, height, aliases=aliases, **options), size)
+        )
 
     @classmethod
     def morocco(
@@ -65,6 +71,7 @@ class Domain(Terrain):
         extent: str = "census",
         census: int = 2024,
         regions: Mapping[str, Any] | None = None,
+        aliases: Mapping[str, str] | None = None,
         grading: Grading = None,
         min_size: float | None = None,
     ) -> Self:
@@ -76,7 +83,9 @@ class Domain(Terrain):
         from femepi._geometry.morocco import morocco
 
         sizing = (grading, min_size)
-        recipe = partial(morocco, extent=extent, census=census, regions=regions, sizing=sizing)
+        recipe = partial(
+            morocco, extent=extent, census=census, regions=regions, aliases=aliases, sizing=sizing
+        )
         return recast(cls, built(recipe, size))
 
     @classmethod
@@ -92,6 +101,7 @@ class Domain(Terrain):
         crs: Any = None,
         units: str | None = None,
         regions: Mapping[str, Any] | None = None,
+        aliases: Mapping[str, str] | None = None,
         population: Any = None,
         towns: Any = None,
         grading: Grading = None,
@@ -115,6 +125,7 @@ class Domain(Terrain):
             crs=crs,
             units=units,
             regions=regions,
+            aliases=aliases,
             people=population,
             towns=towns,
             sizing=(grading, min_size),
@@ -130,6 +141,7 @@ class Domain(Terrain):
         crs: Any = None,
         units: str | None = None,
         regions: Mapping[str, Any] | None = None,
+        aliases: Mapping[str, str] | None = None,
         population: Any = None,
         towns: Any = None,
     ) -> Self:
@@ -141,7 +153,14 @@ class Domain(Terrain):
         from femepi._geometry.mesh_import import mesh_domain
 
         domain = mesh_domain(
-            source, name=name, crs=crs, units=units, regions=regions, people=population, towns=towns
+            source,
+            name=name,
+            crs=crs,
+            units=units,
+            regions=regions,
+            aliases=aliases,
+            people=population,
+            towns=towns,
         )
         return recast(cls, domain)
 

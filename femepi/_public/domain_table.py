@@ -11,10 +11,10 @@ from femepi._geometry.maps.coordinates import numbers
 from femepi._public.domain import Domain
 
 _SIZING = ("size", "grading", "min_size")
-_OWN_MAP = ("name", "crs", "units", "population", "towns")
+_OWN_MAP = ("name", "crs", "units", "population", "towns", "aliases")
 _OPTIONS = {
-    "rectangle": (*_SIZING, "population"),
-    "place": (*_SIZING, "extent", "census"),
+    "rectangle": (*_SIZING, "population", "aliases"),
+    "place": (*_SIZING, "extent", "census", "aliases"),
     "outline": (*_SIZING, *_OWN_MAP, "districts", "layer", "districts_layer"),
     "mesh": _OWN_MAP,
 }

@@ -1,11 +1,15 @@
 """A domain as plain JSON and arrays, for files that hold no pickle."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town
 from femepi._geometry.meshes.terrain import Terrain
+from femepi._geometry.places import Place
 
 
 def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -17,16 +21,22 @@ def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
         "point_data": list(domain.point_data),
         "projection": centre and [centre.lon, centre.lat],
         "towns": [list(town) for town in domain.towns],
+        "aliases": domain.aliases,
     }
     arrays: dict[str, Any] = {"points": domain.points, "cells": domain.cells}
     arrays |= {f"region_{k}": cells for k, cells in enumerate(domain.regions.values())}
     arrays |= {f"point_data_{k}": values for k, values in enumerate(domain.point_data.values())}
     if domain.population is not None:
         arrays["population"] = domain.population
+    if domain.places:
+        # As bytes, since a map may have a million attributes.
+        text = json.dumps([place[:2] for place in domain.places])
+        arrays["places"] = np.frombuffer(text.encode(), np.uint8)
     return meta, arrays
 
 
 def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> Terrain:
+    places = json.loads(arrays["places"].tobytes()) if "places" in arrays else []
     return Terrain(
         points=arrays["points"],
         cells=arrays["cells"],
@@ -35,6 +45,8 @@ def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> Terrain:
         districts=tuple(meta["districts"]),
         population=arrays.get("population"),
         point_data={n: arrays[f"point_data_{k}"] for k, n in enumerate(meta["point_data"])},
+        places=tuple(Place(*place) for place in places),
+        aliases=dict(meta.get("aliases", {})),
         projection=Projection(*meta["projection"]) if meta["projection"] else None,
         towns=tuple(Town(*town) for town in meta["towns"]),
     )

@@ -1,5 +1,6 @@
 """The meshed domain: nodes, triangles, named regions and the people who live there."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from typing import Any, Self
@@ -9,12 +10,13 @@ import numpy as np
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
 from femepi._base.frozen import altered, recast
-from femepi._base.names import match
+from femepi._base.names import fold, match
 from femepi._geometry.maps import coordinates
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town, find_town
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.sites import Sites
+from femepi._geometry.places import Place, checked_aliases
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,6 +30,8 @@ class Terrain:
     districts: tuple[str, ...] = ()
     population: Floats | None = None
     point_data: dict[str, Floats] = field(default_factory=dict)
+    places: tuple[Place, ...] = ()
+    aliases: dict[str, str] = field(default_factory=dict)
     projection: Projection | None = None
     towns: tuple[Town, ...] = ()
     _recipe: "partial[Terrain] | None" = None
@@ -65,8 +69,17 @@ class Terrain:
         )
 
     def region(self, name: str) -> str:
-        """The region that `name` spells, across case and accents."""
+        """The region that `name` spells, across case and accents, or is an alias of."""
+        spelt = fold(str(name))
+        if spelt and name not in tuple(self.regions):
+            for alias, region in self.aliases.items():
+                if fold(alias) == spelt:
+                    return region
         return match(name, self.regions, "region")
+
+    def with_aliases(self, aliases: Mapping[str, str] | None) -> Self:
+        """A copy whose regions also go by these other names."""
+        return altered(self, aliases=self.aliases | checked_aliases(aliases, self.regions))
 
     def lonlat(self, points: Any = None) -> Floats | None:
         """Longitude and latitude of the nodes or of `points`; None for a domain not on a map."""

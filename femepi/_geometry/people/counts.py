@@ -13,7 +13,7 @@ from femepi._base.frozen import altered
 from femepi._base.names import shown
 from femepi._geometry.maps.coordinates import numbers
 from femepi._geometry.meshes.terrain import Terrain, span_of
-from femepi._geometry.people.population import Attributes, as_spec, from_attribute
+from femepi._geometry.people.population import as_spec, from_attribute
 
 _EVEN_SHARE = 1e-3  # of the residents, laid evenly so that no land is empty
 _THINNEST = 1e-14  # of the mean density, where a table says that nobody lives
@@ -118,7 +118,7 @@ def _require_nearby(domain: Terrain, centre: Floats, key: str, place: Any, slack
         raise InputError(f"{key} = {shown(place)} is {distance:.3g} km outside the domain. {hint}")
 
 
-def populated(domain: Terrain, source: Any, features: Attributes | None = None) -> Terrain:
+def populated(domain: Terrain, source: Any) -> Terrain:
     """The domain with the residents that its `population` option describes."""
     if source is None:
         return domain
@@ -127,7 +127,7 @@ def populated(domain: Terrain, source: Any, features: Attributes | None = None) 
         empty = altered(domain, population=None)
         if "attribute" in spec:
             name = checks.table(spec, "population", ("attribute",))["attribute"]
-            density = from_attribute(empty, checks.text(name, "attribute"), features)
+            density = from_attribute(empty, checks.text(name, "attribute"))
         else:
             density = density_of(empty, spec, Path(), even_share=_EVEN_SHARE)
         mean = domain.sites.mass @ density / domain.area

@@ -31,10 +31,6 @@ _HEADERS = {
 _TABLE_KEYS = ("table", *_HEADERS, "radius", "crs", "units", *TABLE_OPTIONS)
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".ods", ".xlsx", ".xlsm", ".xls")
 
-Rows = Sequence[Mapping[str, Any]]
-# The district and the attributes of each feature, and the attributes of those that were left out.
-Attributes = tuple[Sequence[str | None], Rows, Rows]
-
 
 def as_spec(source: Any) -> dict[str, Any]:
     """The table of keys that a short form of `population` stands for."""
@@ -225,13 +221,15 @@ def _from_labels(domain: Terrain, labels: Sequence[str], counts: Floats) -> Floa
     return placing.by_region(domain, totals)
 
 
-def from_attribute(domain: Terrain, name: str, features: Attributes | None) -> Floats:
-    if features is None:
+def from_attribute(domain: Terrain, name: str) -> Floats:
+    if not domain.places:
         density = domain.point_data[match(name, domain.point_data, "point array")]
         if density.min() < 0:
             raise InputError(f"the point array {shown(name)} has negative values.")
         return density
-    names, rows, left_out = features
+    names = [place.district for place in domain.places if place.shape is not None]
+    rows = [place.attributes for place in domain.places if place.shape is not None]
+    left_out = [place.attributes for place in domain.places if place.shape is None]
     key = match(name, dict.fromkeys(key for row in rows for key in row), "attribute")
     if others := [row[key] for row in left_out if not is_missing(str(row.get(key)))]:
         lost = _counts(read_table({key: others}), key).sum()
