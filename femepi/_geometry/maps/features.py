@@ -16,11 +16,12 @@ import shapely
 from femepi._base.errors import InputError, located
 from femepi._base.names import match, shown
 from femepi._files.reading import checked_file, read_text
+from femepi._geometry import topojson
 from femepi._geometry.maps.geojson import geojson_features
 
 _SIZE_LIMIT = 2e9
 _TEXT_LIMIT = 300e6
-_JSON_SUFFIXES = (".geojson", ".json", ".geojsonl", ".jsonl", ".ndjson")
+_JSON_SUFFIXES = (".geojson", ".json", ".topojson", ".geojsonl", ".jsonl", ".ndjson")
 # GDAL picks a driver by content, and some drivers fetch whatever a file points to.
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3"}
 _SIDECARS = (".shx", ".dbf", ".prj", ".cpg")
@@ -48,7 +49,7 @@ def read_features(source: Any, layer: str | None) -> Features:
     if hasattr(source, "geometry") and hasattr(source, "to_crs"):
         return _from_geopandas(source)
     if isinstance(source, Mapping) and isinstance(source.get("type"), str):
-        return Features(*geojson_features(source), default_units="degrees")
+        return _from_json([source], layer)
     named = source.items() if isinstance(source, Mapping) else None
     shapes = list(source.values()) if named else source if isinstance(source, list | tuple) else []
     if shapes and all(isinstance(shape, shapely.Geometry) for shape in shapes):
@@ -95,7 +96,14 @@ def _from_file(file: Path, layer: str | None) -> Features:
             )
     text = read_text(file, limit=_TEXT_LIMIT)
     with located(file):
-        return Features(*geojson_features(_parsed_json(text)), default_units="degrees")
+        return _from_json(_parsed_json(text), layer)
+
+
+def _from_json(values: list[Any], layer: str | None) -> Features:
+    if len(values) == 1 and isinstance(values[0], Mapping) and values[0].get("type") == "Topology":
+        names = topojson.area_objects(values[0])
+        values = [topojson.as_geojson(values[0], _layer(names, layer))] if names else []
+    return Features(*geojson_features(values), default_units="degrees")
 
 
 def _parsed_json(text: str) -> Any:

@@ -40,8 +40,6 @@ def geojson_features(content: Any) -> tuple[list[Any], list[dict[str, Any]], str
 
 def _kind(item: Any) -> str:
     kind = item.get("type") if isinstance(item, Mapping) else None
-    if kind == "Topology":
-        raise InputError("this is TopoJSON. Convert it to GeoJSON.")
     if isinstance(kind, str):
         return kind.strip().lower()
     if isinstance(item, Mapping) and ("features" in item or "geometry" in item):
