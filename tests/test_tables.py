@@ -1,4 +1,6 @@
 import datetime as dt
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -67,6 +69,57 @@ def test_workbooks_frames_and_dicts_agree(tmp_path):
         read_table(tmp_path / "t.xlsx", sheet="Dayly")
 
 
+def workbook(path, rows, edit=lambda xml: xml, **settings):
+    """Save rows, with a change to the sheet's XML such as another program would have made."""
+    book = openpyxl.Workbook()
+    for name, value in settings.items():
+        setattr(book, name, value)
+    for row in rows:
+        book.active.append(row)
+    book.save(path)
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in parts.items():
+            archive.writestr(name, edit(data) if "sheet1" in name else data)
+    return read_table(path)
+
+
+def test_a_workbook_that_counts_days_from_1904(tmp_path):
+    rows = [["date", "other date"], *zip(DAYS.tolist(), range(42440, 42443), strict=True)]
+    found = workbook(tmp_path / "t.xlsx", rows, epoch=dt.datetime(1904, 1, 1))
+    np.testing.assert_array_equal(found.times("date"), DAYS)
+    np.testing.assert_array_equal(found.times("other date"), DAYS)
+
+
+def test_a_formula_with_no_saved_value_is_not_a_gap_or_a_zero(tmp_path):
+    rows = [["day", "n", "m"], [1, 5, 2], [2, "=B2*2", 4]]
+
+    def saved(value):
+        return lambda xml: re.sub(rb"<v ?/>|<v></v>", value, xml)
+
+    for value in (b"<v/>", b"", b"<v>0</v>"):
+        found = workbook(tmp_path / "t.xlsx", rows, saved(value))
+        assert found.numbers("m").tolist() == [2, 4]
+        with pytest.raises(InputError, match=r"line 3: .*'n' holds a formula with no saved value"):
+            found.numbers("n")
+    assert workbook(tmp_path / "t.xlsx", rows, saved(b"<v>10</v>")).numbers("n").tolist() == [5, 10]
+
+
+def test_our_files_tell_excel_of_their_accents(tmp_path):
+    write_csv(tmp_path / "t.csv", ["région"], [["Fès"]])
+    assert (tmp_path / "t.csv").read_bytes() == "\ufeffrégion\nFès\n".encode()
+    write_csv(tmp_path / "t.csv", ["region"], [["Fes"]])
+    assert (tmp_path / "t.csv").read_bytes() == b"region\nFes\n"
+
+
+def test_signs_tell_columns_apart(table):
+    found = table("<5,5+\nx,y")
+    assert found.texts("< 5") + found.texts("5 +") == ["x", "y"]
+    with pytest.raises(InputError, match="unknown column"):
+        table("a,5+\nx,y").column("<5")
+
+
 def test_ambiguous_dates_name_the_line_the_value_and_the_option(table):
     text = "date,n\n01/02/2020,1\n02/02/2020,2"
     with pytest.raises(InputError, match=r"line 2: '01/02/2020'.*01 February.*02 January.*date_or"):
@@ -102,7 +155,11 @@ def test_a_wide_file_is_summed_over_the_rows_of_a_country(table):
     canada = table(text, filter={"Country/Region": "Canada"})
     np.testing.assert_array_equal(canada.by_date("n").dates("date"), DAYS)
     np.testing.assert_array_equal(canada.by_date("n").numbers("n"), [11, np.nan, 33])
-    assert canada.by_date(by="Province/State").numbers("Ontario").tolist() == [1, 2, 3]
+    assert canada.by_date(by=canada.texts("Province/State")).numbers("Ontario").tolist() == [
+        1,
+        2,
+        3,
+    ]
 
 
 def test_totals_and_units_are_left_out_with_a_warning(table):

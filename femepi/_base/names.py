@@ -1,18 +1,39 @@
 """Matching the names that people type against the names that exist."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable
 
 from femepi._base.errors import InputError
 
 _MOST_LISTED = 15
+# Letters whose mark Unicode does not split off.
+_PLAIN_LETTERS = str.maketrans({"ł": "l", "ø": "o", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe"})
+_SIGNS = re.compile(r"([<>]=?|\+|(?<=\d)(?:[^\w<>+]|_)+(?=\d))")
 
 
 def fold(name: str) -> str:
     """A name without its case, accents, spaces and punctuation."""
-    decomposed = unicodedata.normalize("NFKD", name.casefold())
+    decomposed = unicodedata.normalize("NFKD", name.casefold()).translate(_PLAIN_LETTERS)
     return "".join(char for char in decomposed if char.isalnum())
+
+
+def label_key(label: str) -> str:
+    """What the spellings of one label share. 07 is 7.0, but <5 is not 5+, nor is 1-4 14."""
+    if code := re.fullmatch(r"'?(\d+)(?:[.,]0)?", label):
+        return code[1].lstrip("0") or "0"
+    parts = _SIGNS.split(label.replace("≤", "<=").replace("≥", ">="))
+    parts[::2] = map(fold, parts[::2])
+    parts[1::2] = (sign if sign[0] in "<>+" else "-" for sign in parts[1::2])
+    return "".join(parts) or label
+
+
+def listed(names: Iterable[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    unique = list(dict.fromkeys(names))
+    more = f" and {len(unique) - most:,} more" if len(unique) > most else ""
+    return ", ".join(shown(name, 40) for name in unique[:most]) + more
 
 
 def shown(value: object, limit: int = 80) -> str:
@@ -41,6 +62,9 @@ def match(name: object, known: Iterable[str], kind: str) -> str:
     if text in names:
         return text
     alike = [other for other in names if fold(text) and fold(other) == fold(text)]
+    if len(alike) > 1 or re.search(r"[<>≤≥+]", text):
+        same = [other for other in alike if label_key(other) == label_key(text)]
+        alike = same or (alike if len(alike) > 1 else [])
     if len(alike) == 1:
         return alike[0]
     if alike:

@@ -1,5 +1,6 @@
 """Progress bars on standard error. The library is silent until a caller asks for them."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,14 +18,18 @@ def show_progress(shown: bool = True) -> Iterator[None]:
         _SHOWN.reset(token)
 
 
+def note(message: str) -> None:
+    """Say how an input was understood, wherever progress is shown."""
+    if _SHOWN.get():
+        print(message, file=sys.stderr)
+
+
 @contextmanager
 def task(label: str, total: int | None = None, unit: str = "step") -> Iterator[Callable[..., None]]:
     """Yield `advance(count=1, note="")`. Tasks inside a task draw nothing."""
     if not _SHOWN.get():
         yield lambda count=1, note="": None
         return
-    import sys
-
     from tqdm import tqdm
 
     # A log file gets few lines, a terminal a live bar.

@@ -30,7 +30,7 @@ _CLOCK = re.compile(
 )
 _NUMERIC = re.compile(r"(\d{1,4})([-/. ]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)")
-_SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
+SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 
@@ -68,18 +68,24 @@ def is_date(cell: Any) -> bool:
     return any(parse_date(cell, order) for order in DATE_ORDERS)
 
 
-def spreadsheet_date(cell: Any) -> dt.datetime | None:
+def is_year(cell: Any) -> bool:
+    return re.fullmatch(r"(19|20)\d\d(\.0)?", str(cell)) is not None
+
+
+def spreadsheet_date(cell: Any, epoch: dt.datetime = SPREADSHEET_EPOCH) -> dt.datetime | None:
     """The date that a spreadsheet shows as a plain number once the cell has lost its format."""
     days = parse_number(cell, ".")
     if days and _SPREADSHEET_DAYS[0] <= days <= _SPREADSHEET_DAYS[1]:
-        return _SPREADSHEET_EPOCH + dt.timedelta(seconds=round(days * 86400))
+        return epoch + dt.timedelta(seconds=round(days * 86400))
     return None
 
 
-def date_readings(cells: list[Any], order: str | None) -> list[dict[Any, Any]]:
+def date_readings(
+    cells: list[Any], order: str | None, epoch: dt.datetime = SPREADSHEET_EPOCH
+) -> list[dict[Any, Any]]:
     """The moment in each cell, for each order of day, month and year that reads the most cells."""
     readings = {
-        one: {c: parse_date(c, one) or spreadsheet_date(c) for c in cells}
+        one: {c: parse_date(c, one) or spreadsheet_date(c, epoch) for c in cells}
         for one in ([order] if order else DATE_ORDERS)
     }
     read = {one: [day for day in days.values() if day] for one, days in readings.items()}
@@ -108,23 +114,26 @@ def _numeric_fields(text: str, order: str) -> tuple[str, ...] | None:
 
 def _worded_fields(text: str) -> tuple[str, ...] | None:
     digits = re.findall(r"\d+", text)
-    if len(digits) != 2:
-        return None
-    if week := re.fullmatch(r"(\d{4})-W(\d\d)", text):
+    if week := re.fullmatch(r"(\d{4})-W(\d\d)(?:-(\d))?", text):
         try:
-            monday = dt.date.fromisocalendar(int(week[1]), int(week[2]), 1)
+            day = dt.date.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
         except ValueError:
             return None
-        return tuple(monday.isoformat().split("-"))
-    months = [month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := _month(fold(word)))]
+        return tuple(day.isoformat().split("-"))
+    if len(digits) != 2:
+        return None
+    months = [
+        month for word in re.findall(r"[^\W\d_]{3,}", text) if (month := month_number(fold(word)))
+    ]
     if not months:
         return None
-    day, year = digits[::-1] if len(digits[0]) == 4 else digits
+    date, year = digits[::-1] if len(digits[0]) == 4 else digits
     # A weekday comes before the month, and the French Tuesday shortens to "mar".
-    return year, str(months[-1]), day
+    return year, str(months[-1]), date
 
 
-def _month(word: str) -> int | None:
+def month_number(word: str) -> int | None:
+    """The month that a folded name, or the start of one, stands for."""
     found = [
         number
         for number, names in enumerate(_MONTHS, 1)

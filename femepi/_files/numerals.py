@@ -9,7 +9,7 @@ from typing import Any
 from femepi._base.checks import is_number
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "nd", "n.d.", "\\n"}
-_MISSING |= {"-", "--", "–", "—", ".", "..", "...", "…", "?"}
+_MISSING |= {"-", "--", "–", "—", ".", "..", "...", "…", "?", ":", "n.a.", "n.a"}
 _SPACES = "\u00a0\u202f\u2009'’\u066c"
 _PLAIN = str.maketrans({"−": "-", "–": "-", "\u066b": ".", **dict.fromkeys(_SPACES, " ")})
 _LONGEST = 400

@@ -4,6 +4,7 @@ import codecs
 import os
 import stat
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 from femepi._base.errors import InputError, located, warn
@@ -18,6 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WESTERN_PAGES = ("cp1252", "mac_roman", "cp850")
+_OTHER_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874")
+_OTHER_PAGES_WIDE = ("gb18030", "cp950", "cp932", "euc_jp", "cp949")
 _COMMON_ACCENTS = set("àáâãäåçèéêëìíîïñòóôõöøùúûüßœæ")
 _COMMON_SIGNS = set("\xa0°²³µ€£§«»–—’‘“”…×±·")
 _SAMPLE = 200_000
@@ -49,18 +52,25 @@ def checked_file(path: str | os.PathLike[str], *, limit: float) -> Path:
 
 
 def read_text(
-    path: str | os.PathLike[str], *, limit: float = 100e6, encoding: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    limit: float = 100e6,
+    encoding: str | None = None,
+    expected: Sequence[str] = (),
 ) -> str:
-    """The text of a file in any usual encoding, with `\\n` for every kind of line end."""
+    """The text of a file in any usual encoding, with `\\n` for every kind of line end.
+
+    Names that are `expected` in it help to tell one old code page from another.
+    """
     file = checked_file(path, limit=limit)
     with located(file):
-        text = _decode(file.read_bytes(), encoding, file)
+        text = _decode(file.read_bytes(), encoding, file, expected)
         if "\0" in text:
             raise InputError("this is not a text file. Save it as plain text, in UTF-8.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes, encoding: str | None, file: Path) -> str:
+def _decode(data: bytes, encoding: str | None, file: Path, expected: Sequence[str]) -> str:
     declared = encoding or _marked_encoding(data)
     try:
         return data.decode(declared or "utf-8")
@@ -77,7 +87,7 @@ def _decode(data: bytes, encoding: str | None, file: Path) -> str:
         raise InputError(f"line {line} is not valid {declared}. Save the file as UTF-8.")
     if b"\0" in data:
         return "\0"
-    page = _legacy_page(data)
+    page = _legacy_page(data, expected)
     text = data.decode(page, errors="replace")
     example = next((word for word in text.split(None, _SAMPLE) if not word.isascii()), "")
     warn(
@@ -99,11 +109,17 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _legacy_page(data: bytes) -> str:
+def _legacy_page(data: bytes, expected: Sequence[str]) -> str:
     """Detectors do badly on a few accents among many digits, so Western pages are tried first."""
     sample = b"\n".join(line for line in data.splitlines() if not line.isascii())[:_SAMPLE]
     scores = {page: _westernness(sample.decode(page, errors="replace")) for page in _WESTERN_PAGES}
     best = max(scores, key=lambda page: scores[page])
+    if names := [name.casefold() for name in expected if not name.isascii()][:500]:
+        pages = (best, *_WESTERN_PAGES, *_OTHER_PAGES, *_OTHER_PAGES_WIDE)
+        texts = {page: sample.decode(page, errors="replace").casefold() for page in pages}
+        found = {page: sum(name in text for name in names) for page, text in texts.items()}
+        if any(found.values()):
+            return max(found, key=lambda page: found[page])
     if scores[best] > 0.9:
         return best
     from charset_normalizer import from_bytes

@@ -4,33 +4,37 @@ import csv
 import datetime as dt
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import islice
-from pathlib import Path
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
-import numpy as np
-
 from femepi._base.errors import InputError, located, warn
-from femepi._base.names import fold, match, shown
-from femepi._files.dates import is_date
+from femepi._base.names import fold, shown
+from femepi._files.cells import MOST_CELLS, SIZE_LIMIT, UNSAVED, Row, cleaned
+from femepi._files.dates import SPREADSHEET_EPOCH, is_date, is_year
 from femepi._files.numerals import is_missing, is_numeral
 from femepi._files.reading import checked_file, read_text
-from femepi._files.writing import from_cell
+from femepi._files.workbooks import workbook_rows
 
-Row = tuple[int, list[Any]]  # a line number, and cells without the empty ones at the end
-
-SIZE_LIMIT = 100e6
-_MOST_CELLS = 20_000_000
 _SEPARATORS = ("\t", ";", "|", ",")  # on a tie the comma loses, since numbers may hold it
 _HEAD = 200
 _BLANKS = {"", "-", "--", "---", "–", "—"}
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " "}
 _NOTE = re.compile(r"#|\*|©|(sources?|notes?|fuente|fonte|quelle)\s*:", re.IGNORECASE)
+_HASHTAG = re.compile(r"#[a-z]\w*( *\+ *\w+)*", re.IGNORECASE)
 _TOTALS = {"total", "totals", "totaux", "totale", "grandtotal", "totalgeneral", "sum", "ensemble"}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The header and the rows of data, and what the file says of them."""
+
+    rows: list[Row]
+    separator: str | None = None
+    titles: str = ""  # the text above the header
+    units: Sequence[Any] = ()  # what a row beside the header says of each column
+    epoch: dt.datetime = SPREADSHEET_EPOCH
 
 
 def file_rows(
@@ -39,19 +43,32 @@ def file_rows(
     sheet: str | None,
     encoding: str | None,
     separator: str | None,
-) -> tuple[list[Row], str | None]:
+    spellings: Sequence[str],
+) -> Sheet:
     file = checked_file(path, limit=SIZE_LIMIT)
     with file.open("rb") as stream:
         start = stream.read(4)
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{file} is an old or locked Excel file. Save it as xlsx or CSV.")
-    text = None if start == b"PK\x03\x04" else read_text(file, encoding=encoding)
+    if start == b"PK\x03\x04":
+        with located(file):
+            rows, epoch = workbook_rows(file, sheet, lambda head: _sheet_score(head, expected))
+            return replace(_from_header(rows, expected), epoch=epoch)
+    text = read_text(file, encoding=encoding, expected=[*expected, *spellings])
     with located(file):
-        if text is None:
-            rows, separator = _workbook_rows(file, sheet, expected), None
-        else:
-            rows, separator = _text_rows(text, separator)
-        return _from_header(rows, expected), separator
+        rows, separator = _text_rows(_without_packing(text), separator)
+        return replace(_from_header(rows, expected), separator=separator)
+
+
+def _without_packing(text: str) -> str:
+    """Eurostat's TSV files pack their labels into one column, and put flags after numbers."""
+    if not re.match(r"(\w+,)+\w+\\\w+ ?\t", text):
+        return text
+    lines = [line.partition("\t") for line in re.sub(r"\\\w+", "", text, count=1).split("\n")]
+    return "\n".join(
+        labels.replace(",", "\t") + tab + re.sub(r"(?<=[\d:]) [a-z@]+", "", values)
+        for labels, tab, values in lines
+    )
 
 
 def _text_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
@@ -59,8 +76,8 @@ def _text_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.IGNORECASE):
         separator, text = separator or hint[1], text[hint.end() - 1 :]
     separator = separator or _separator(text)
-    if text.count(separator) + text.count("\n") > _MOST_CELLS:
-        raise InputError(f"the table has more than {_MOST_CELLS:,} cells. Cut it down.")
+    if text.count(separator) + text.count("\n") > MOST_CELLS:
+        raise InputError(f"the table has more than {MOST_CELLS:,} cells. Cut it down.")
     reader = _reader(text, separator)
     rows, line = [], 1
     try:
@@ -69,41 +86,11 @@ def _text_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
                 cell.count(separator) >= max(2, len(cells)) and "\n" in cell for cell in cells
             ):
                 raise csv.Error("a quote is not closed")
-            rows.append((line, _cleaned(cells)))
+            rows.append((line, cleaned(cells)))
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {line} cannot be read ({error}). Check its quotes.") from None
     return rows, separator
-
-
-def _workbook_rows(file: Path, sheet: str | None, expected: Sequence[str]) -> list[Row]:
-    """The rows of the named sheet, or of the one that holds the table."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(file) as archive:
-            if sum(item.file_size for item in archive.infolist()) > 5 * SIZE_LIMIT:
-                raise InputError("the workbook is too large once unpacked. Cut it down.")
-        with file.open("rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which do not matter here
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            pages = {page.title: page for page in book.worksheets}
-            names = [name for name, page in pages.items() if page.sheet_state == "visible"]
-            if sheet is not None:
-                names = [match(sheet, pages, "sheet")]
-            heads = {name: _sheet_rows(pages[name], _HEAD) for name in names}
-            scores = {name: _sheet_score(rows, expected) for name, rows in heads.items()}
-            best = [name for name in names if scores[name] == max(scores.values())]
-            rows = _sheet_rows(pages[best[0]], None)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise InputError(
-            f"this is not a readable xlsx workbook ({shown(str(error))}). Save it as xlsx or CSV."
-        ) from None
-    if len(best) > 1 and any(cells for _, cells in rows):
-        warn(f"{file} has tables on the sheets {best}. The first was read; set sheet for another.")
-    return rows
 
 
 def memory_rows(source: Any) -> list[Row]:
@@ -120,27 +107,75 @@ def memory_rows(source: Any) -> list[Row]:
         columns.append(list(column))
     if len({len(column) for column in columns}) > 1:
         raise InputError("the columns differ in length. Fill the gaps with None.")
-    return list(enumerate(map(_cleaned, [names, *zip(*columns, strict=True)])))
+    return list(enumerate(map(cleaned, [names, *zip(*columns, strict=True)])))
 
 
-def _from_header(rows: list[Row], expected: Sequence[str]) -> list[Row]:
-    """The header and the rows of data, without titles, notes, blank rows and a final total."""
+def _from_header(rows: list[Row], expected: Sequence[str]) -> Sheet:
+    """The table without its titles, notes, blank rows and final total."""
     rows = [row for row in rows if not _BLANKS.issuperset(row[1])]
     if not rows:
         raise InputError("the table is empty.")
-    header, *body = rows[_header_index(rows[:_HEAD], expected) :]
-    if all(is_numeral(cell) or cell == "" for cell in header[1]):
+    index = _header_index(rows[:_HEAD], expected)
+    header, *body = rows[index:]
+    body = [row for row in body if row[1] != header[1] and not _is_aside(row[1])]
+    units: list[Any] = []
+    if index and _spans(rows[index - 1], header):
+        index -= 1
+        # Names that are clear stay as they are, and what is above them may still give a unit.
+        units, uses = _joined(rows[index][1], header[1]), Counter(header[1])
+        pairs = zip_longest(header[1], units, fillvalue="")
+        header = (header[0], [own if own != "" and uses[own] == 1 else both for own, both in pairs])
+    while len(body) > 1 and _continues(header[1], body[0][1], body[1][1]):
+        header = (header[0], _joined(header[1], body.pop(0)[1]))
+    # A matrix is known by its first column, which repeats its header.
+    margin = {str(cells[0]) for _, cells in body}
+    if margin == set(map(str, header[1])) and all(len(c) > len(header[1]) for _, c in body):
+        header = (header[0], ["", *header[1]])
+    matrix = header[1][0] == "" or (len(margin) > 1 and margin == set(map(str, header[1][1:])))
+    if not matrix and all(is_numeral(cell) or cell == "" for cell in header[1]):
         raise InputError(
             f"line {header[0]} holds only numbers. Add a row of column names above it."
         )
-    body = [row for row in body if row[1] != header[1] and not _is_comment(row[1])]
     if len(body) > 1 and _is_units(body[0][1], body[1][1]):
-        warn(f"line {body.pop(0)[0]} of the table holds units or labels, and was left out.")
+        line, units = body.pop(0)
+        warn(f"line {line} of the table holds units or labels, and was left out.")
     while body and _filled(header[1]) > 1 and _is_footnote(body):
         body.pop()
     if len(body) > 1 and fold(str(next(c for c in body[-1][1] if c != ""))) in _TOTALS:
         warn(f"line {body.pop()[0]} of the table is a total, and was left out.")
-    return [header, *body]
+    titles = "\n".join(" ".join(map(str, cells)) for _, cells in rows[:index])
+    return Sheet([header, *body], titles=titles, units=units)
+
+
+def _spans(above: Row, header: Row) -> bool:
+    """Whether the line above a header holds merged cells, without which its names are unclear."""
+    upper, lower = above[1], header[1]
+    names = [cell for cell in lower if cell != ""]
+    unclear = len(set(names)) < len(names) or lower[0] == "" != upper[0]
+    return above[0] + 1 == header[0] and _filled(upper) > 1 and unclear and not _is_comment(upper)
+
+
+def _continues(header: list[Any], cells: list[Any], below: list[Any]) -> bool:
+    """Whether a row under the header names the columns that one merged cell covers."""
+    stub = cells[0] in ("", header[0])
+    if _has_data([cell for cell in cells if not (stub and is_year(cell))]):
+        return False
+    upper = [*header, *[""] * len(cells)]
+    covered = [
+        k
+        for k, cell in enumerate(cells)
+        if k and not is_missing(cell) and any(upper[:k]) and upper[k] in ("", upper[k - 1])
+    ]
+    return any(k < len(below) and (is_numeral(below[k]) or not _has_data(below)) for k in covered)
+
+
+def _joined(upper: list[Any], lower: list[Any]) -> list[Any]:
+    """One name for each column, from two rows. An upper cell reaches over the gaps after it."""
+    names, over = [], ""
+    for top, bottom in zip_longest(upper, lower, fillvalue=""):
+        over = top if top != "" or bottom == "" else over
+        names.append(over if bottom in ("", over) else f"{over} {bottom}".strip())
+    return names
 
 
 def _reader(text: str, separator: str) -> Any:
@@ -164,38 +199,6 @@ def _separator(text: str) -> str:
     return best if score(best) else ","
 
 
-def _cleaned(cells: Iterable[Any]) -> list[Any]:
-    found = [_cell(value) for value in cells]
-    while found and found[-1] == "":
-        found.pop()
-    return found
-
-
-def _cell(value: Any) -> Any:
-    """Trimmed text, or a number or date that came typed. An empty cell is empty text."""
-    if isinstance(value, str):
-        text = (value if value.isascii() else value.translate(_INVISIBLE)).strip()
-        # Spreadsheets keep leading zeros by writing ="007".
-        return text[2:-1] if text[:2] == '="' and text[-1] == '"' else from_cell(text)
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[s]")
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or str(value) in ("nan", "NaT", "<NA>"):
-        return ""
-    return value if isinstance(value, int | float | dt.date) else str(value)
-
-
-def _sheet_rows(page: Any, most: int | None) -> list[Row]:
-    page.reset_dimensions()  # some programs record them wrongly
-    rows, count = [], 0
-    for line, cells in enumerate(islice(page.iter_rows(values_only=True), most), 1):
-        if (count := count + len(cells) + 1) > _MOST_CELLS:
-            raise InputError(f"the sheet has more than {_MOST_CELLS:,} cells. Cut it down.")
-        rows.append((line, _cleaned(cells)))
-    return rows
-
-
 def _sheet_score(rows: list[Row], expected: Sequence[str]) -> tuple[int, bool, bool]:
     named = max((_named(cells, expected) for _, cells in rows), default=0)
     tabular = sum(_filled(cells) > 1 for _, cells in rows) > 1
@@ -211,14 +214,21 @@ def _named(cells: list[Any], expected: Sequence[str]) -> int:
 
 
 def _has_data(cells: list[Any]) -> bool:
-    return any(is_numeral(cell) or is_date(cell) for cell in cells)
+    return any(is_numeral(cell) or is_date(cell) or cell == UNSAVED for cell in cells)
 
 
 def _header_index(rows: list[Row], expected: Sequence[str]) -> int:
-    filled = [0 if _is_comment(cells) else _filled(cells) for _, cells in rows]
+    filled = [
+        0 if (_is_aside if k else _is_comment)(cells) else _filled(cells)
+        for k, (_, cells) in enumerate(rows)
+    ]
     usual = sorted(filled)[len(filled) * 3 // 4]
     full = [k for k, count in enumerate(filled) if count > usual / 2] or [0]
     named = {k: _named(rows[k][1], expected) for k in full[:30]}
+    # Rows of data may hold expected names too, as a list of journeys does those of regions.
+    heads = (k for k in named if filled[k] >= usual and _heads_numbers(rows[k : k + 3]))
+    last = next(heads, len(rows))
+    named = {k: count for k, count in named.items() if k <= last}
     if max(named.values()) > 1:
         return max(named, key=lambda k: named[k])
     first, *later = full
@@ -233,9 +243,20 @@ def _header_index(rows: list[Row], expected: Sequence[str]) -> int:
     return first
 
 
+def _heads_numbers(rows: list[Row]) -> bool:
+    """Whether the first of these rows is all words, and the rest have numbers alike."""
+    below = {tuple(map(is_numeral, cells)) for _, cells in rows[1:]}
+    return not _has_data(rows[0][1]) and len(below) == 1 and any(below.pop())
+
+
 def _is_comment(cells: list[Any]) -> bool:
     first = str(cells[0])
     return first[:2] in ("# ", "##") or (first.startswith(("#", "```")) and len(cells) == 1)
+
+
+def _is_aside(cells: list[Any]) -> bool:
+    """Whether a row is a comment, or the hashtags of the Humanitarian Exchange Language."""
+    return _is_comment(cells) or all(cell == "" or _HASHTAG.fullmatch(str(cell)) for cell in cells)
 
 
 def _is_units(cells: list[Any], below: list[Any]) -> bool:

@@ -1,6 +1,7 @@
 """Writing files so that a failure leaves the earlier file whole."""
 
 import csv
+import io
 import json
 import os
 import uuid
@@ -59,10 +60,14 @@ def from_cell(text: str) -> str:
 def write_csv(
     path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]
 ) -> None:
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(as_cell, header))
-        writer.writerows(map(as_cell, row) for row in rows)
+    lines = io.StringIO()
+    writer = csv.writer(lines, lineterminator="\n")
+    writer.writerow(map(as_cell, header))
+    writer.writerows(map(as_cell, row) for row in rows)
+    text = lines.getvalue()
+    with replacing(path) as draft:
+        # Without a byte-order mark, Excel reads accents in the machine's own code page.
+        draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
 def write_records(path: str | os.PathLike[str], records: Sequence[Mapping[str, Any]]) -> None:

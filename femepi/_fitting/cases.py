@@ -5,13 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from femepi._base import checks
+from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._files.dates import date_readings
+from femepi._files.periods import MONDAY, SUNDAY, days_of, parse_period
 from femepi._files.tables import Table
-from femepi._fitting.columns import Column, read_columns
+from femepi._fitting.columns import KINDS, Column, read_columns
 from femepi._fitting.numerics.observations import Data, Observed
 from femepi._fitting.spec import Observation, Spec
 from femepi._simulation.setup import Setup
@@ -22,10 +25,11 @@ _DAY = np.timedelta64(1, "D")
 
 def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     """The data, and the date of time 0 if there is one."""
-    columns = read_columns(spec, study)
+    columns = read_columns(spec, study.domain, study.folder, study.start)
     origin = study.start and np.datetime64(study.start, "s")
-    dates = [c.times[~np.isnat(c.times)] for c in columns if c.times.dtype.kind == "M"]
-    first, last = _moment(spec.first, "fit.from"), _moment(spec.last, "fit.to")
+    dates = [c.times.at[~np.isnat(c.times.at)] for c in columns if c.times.at.dtype.kind == "M"]
+    first = _moment(_day_of_period(spec.first, columns, last=False), "fit.from")
+    last = _moment(_day_of_period(spec.last, columns, last=True), "fit.to")
     if origin is None and isinstance(first, np.datetime64) and dates:
         origin = first
     elif origin is None and dates:
@@ -38,7 +42,9 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     for one in spec.observations:
         if not any(len(s.times) for s in series if s.source == one.name):
             own = [c for c in columns if c.observation is one and np.isfinite(c.values).any()]
-            times = np.concatenate([c.times[np.isfinite(c.values)] for c in own] or [[]])
+            times = np.concatenate(
+                [c.times.at[np.isfinite(c.values)] for c in own] or [np.zeros(0)]
+            )
             ends = (
                 [str(t).removesuffix("T00:00:00") for t in np.sort(times)[[0, -1]]] if own else []
             )
@@ -51,6 +57,18 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     if data.times.max() <= 0:
         raise InputError("the data hold no time after 0. Give more rows, or an earlier fit.from.")
     return data, None if origin is None else origin.astype("M8[D]").item()
+
+
+def _day_of_period(value: Any, columns: list[Column], *, last: bool) -> Any:
+    """The first or last day of a week or month, on the calendar of the data."""
+    if not isinstance(value, str) or not (period := parse_period(value)):
+        return value
+    own = [c.times for c in columns if c.times.kind and c.times.at.dtype.kind == "M"]
+    days = [day for times in own for day in times.at.tolist() if day]
+    kind = period.kind or (own[0].kind if own else "month")
+    weekly = days and own[0].kind == "week" and days[0].weekday() == SUNDAY
+    span = days_of(period._replace(kind=kind, first_day=SUNDAY if weekly else MONDAY))
+    return value if span is None else span[1] - dt.timedelta(1) if last else span[0]
 
 
 def _moment(value: Any, key: str) -> Any:
@@ -81,21 +99,92 @@ def _days(moment: Any, origin: Any, key: str, default: float) -> float:
     return float((moment - origin) / _DAY)
 
 
+def _on_clock(times: NDArray[Any], origin: Any) -> Floats:
+    return (times - origin) / _DAY if times.dtype.kind == "M" else times
+
+
+def _added(column: Column, times: Floats, wanted: Bools) -> tuple[Ints, Floats, Floats | None]:
+    """One entry of the column for each time that has a value, in order; the values; their errors.
+
+    The parts of a region are added, and a time at which one of them is missing has no value.
+    With `add`, whatever rows there are at a time are added.
+    """
+    known = np.flatnonzero(np.isfinite(times) & np.isfinite(column.values))
+    order = known[np.lexsort((column.parts[known], times[known]))]
+    same = np.diff(times[order]) == 0
+    add = bool(column.observation.source.get("add"))
+    apart = same & ((np.diff(column.parts[order]) != 0) | add)
+    for k in np.flatnonzero(same & ~apart & wanted[order[1:]]):
+        first, second = column.rows[order[k : k + 2]]
+        raise _repeated(column.table, first, second, column.observation)
+    sd = None if column.sd is None else column.sd[order]
+    if not apart.any():
+        return order, column.values[order], sd
+    firsts = np.flatnonzero(np.append(True, ~same))
+    values, sizes = column.values[order], np.diff(firsts, append=len(order))
+    sums, whole = np.add.reduceat(values, firsts), (sizes == sizes.max()) | add
+    halves = np.maximum.reduceat(values, firsts)[whole] * 2 == sums[whole]
+    parts = np.add.reduceat((values > 0).astype(int), firsts)[whole]
+    if halves.all() and (parts > 2).sum() > 2 and not add:
+        raise InputError(
+            f"{column.table.label}: one of the places in {column.regions[0]} is always the sum of "
+            "the others. Leave it out with fit.filter, or set fit.add = true."
+        )
+    if lacking := (~whole & wanted[order[firsts]]).sum():
+        warn(
+            f"{column.label} is the sum of {sizes.max()} places, and {lacking:,} times at which "
+            "some of them have no value were left out."
+        )
+    sd = None if sd is None else np.sqrt(np.add.reduceat(sd**2, firsts))[whole]
+    return order[firsts][whole], sums[whole], sd
+
+
+def _moments(column: Column, origin: Any) -> tuple[Floats, Floats | None]:
+    """The time of each value, and the start of its period if it is a count over one."""
+    one, times, kind = column.observation, column.times, column.times.kind
+    at = _on_clock(times.at, origin)
+    if times.until is None:
+        if one.count == "monthly":
+            raise InputError(
+                f'{one.key} has count = "monthly", so its times must be months or dates.'
+            )
+        return at, None
+    if one.count == "daily" or KINDS.get(one.count, kind) != kind:
+        right = next((count for count, own in KINDS.items() if own == kind), "interval")
+        raise InputError(
+            f'{one.key} has count = "{one.count}", but each row of {column.table.label} is a '
+            f'{kind}. Set count = "{right}".'
+        )
+    if one.count is None and times.at.dtype.kind == "M":
+        warn(
+            f"{one.key} is a total, and was taken on the first day of each {kind}. Dates are exact."
+        )
+        return at, None
+    return _on_clock(times.until, origin), at if one.count in (*KINDS, "interval") else None
+
+
 def _series(column: Column, origin: Any, window: tuple[float, float], loss: str) -> Observed:
     one, table = column.observation, column.table
-    times = (column.times - origin) / _DAY if column.times.dtype.kind == "M" else column.times
+    times, starts = _moments(column, origin)
     for row in column.rows[np.isnan(times) & np.isfinite(column.values)]:
         raise InputError(f"{table.place(row)} has a value but no time. Fill it in, or remove it.")
-    order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
-    reported = np.unique(times[order])
-    order = order[np.isfinite(column.values[order])]
-    times, values, rows = times[order], column.values[order], column.rows[order]
-    inside = (times >= window[0]) & (times <= window[1])
-    for k in np.flatnonzero((np.diff(times) == 0) & inside[1:]):
-        raise _repeated(table, rows[k], rows[k + 1], one)
+    reported = np.unique(times[np.isfinite(times)])
+    # A period ends just before the next begins.
+    last = times - 1e-3 * (one.count is not None and column.times.until is not None)
+    inside = (last >= window[0]) & (last <= window[1])
+    order, values, sd = _added(column, times, inside)
+    times, rows, inside = times[order], column.rows[order], inside[order]
 
     since, offset = None, 0.0
-    if one.count in _LENGTHS:
+    if starts is not None:
+        since = starts[order]
+        if one.count != "weekly" and len(since) and since[0] < 0 < since[0] + times[0]:
+            warn(
+                f"the first {column.times.kind} of {one.key} starts {-since[0]:g} days before time "
+                "0, and its count was taken to be from then on."
+            )
+            since[0] = 0
+    elif one.count in _LENGTHS:
         since = times - _LENGTHS[one.count]
     elif one.count == "interval":
         # The first count covers the time since 0.
@@ -112,6 +201,12 @@ def _series(column: Column, origin: Any, window: tuple[float, float], loss: str)
         offset = offset if one.offset is None else one.offset
     if (inside & (times < 0)).any() and np.isinf(window[0]):
         warn(f"{one.key} has values before time 0, which are left out.")
+    if since is not None and (cut := (inside & (since < -1e-9) & (times > 0)).sum()):
+        overlap = cut > 1 and origin is None
+        warn(
+            f"{one.key} has counts whose periods start before time 0, which are left out."
+            + (' If the times count weeks, set fit.periods = "weeks".' if overlap else "")
+        )
     inside &= times >= 0 if since is None else (since >= -1e-9) & (times > since)
 
     if loss not in ("squares", "weighted"):
@@ -121,10 +216,10 @@ def _series(column: Column, origin: Any, window: tuple[float, float], loss: str)
                 f"{shown(one.column)}. Empty the cell, or choose another fit.loss."
             )
     found = Observed(column.label, one.name, column.regions, times[inside], values[inside])
-    if column.sd is not None:
-        for row in rows[inside & ~(column.sd[order] > 0)]:
+    if sd is not None:
+        for row in rows[inside & ~(sd > 0)]:
             raise InputError(f"{table.place(row)}: {shown(one.sd)} must be above zero. Correct it.")
-        found = replace(found, sd=column.sd[order][inside])
+        found = replace(found, sd=sd[inside])
     return found if since is None else replace(found, since=since[inside], offset=offset)
 
 
@@ -136,7 +231,8 @@ def _repeated(table: Table, first: int, second: int, one: Observation) -> InputE
             if texts[first] != texts[second]:
                 remedy = (
                     f'Choose rows with fit.filter = {{ "{name}" = "{texts[first]}" }}, or, if '
-                    f'they are the map\'s regions, set fit.region = "{name}".'
+                    f'they are the map\'s regions, set fit.region = "{name}". If they count '
+                    "different people, set fit.add = true."
                 )
                 break
     return InputError(

@@ -9,6 +9,7 @@ import sympy
 from femepi._base import checks
 from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
+from femepi._files.columns.timing import PERIODS
 from femepi._files.tables import TABLE_OPTIONS
 from femepi._fitting.numerics.losses import LOSSES
 from femepi._fitting.numerics.resampling import RESAMPLINGS
@@ -17,9 +18,9 @@ from femepi._model.network import network_of
 from femepi._model.parse import parse
 
 MOST_STARTS = 10_000
-COUNTS = ("daily", "weekly", "interval", "cumulative", "differenced")
+COUNTS = ("daily", "weekly", "monthly", "interval", "cumulative", "differenced")
 # An observation may give its own value for any of these.
-_SOURCE = ("data", "time", "region", *TABLE_OPTIONS)
+_SOURCE = ("data", "time", "region", "key", "periods", "add", *TABLE_OPTIONS)
 _METHOD = ("loss", "dispersion", "starts", "resampling", "block")
 _OBSERVATION = ("total", "flow", "count", "scale", "offset", "where", "by", "column", "sd")
 
@@ -123,8 +124,12 @@ def _observation(name: str, value: Any, shared: Mapping[str, Any], model: Model)
     source = {**shared, **{option: table[option] for option in _SOURCE if option in table}}
     if source.get("data") is None:
         raise InputError('fit.data is missing. Name the table, as in data = "cases.csv".')
-    for option in source.keys() & {"time", "region"}:
+    for option in source.keys() & {"time", "region", "key"}:
         checks.text(source[option], f"fit.{option}")
+    if "periods" in source:
+        checks.choice(source["periods"], "fit.periods", PERIODS)
+    if not isinstance(source.get("add", False), bool):
+        raise InputError(f"fit.add must be true or false, not {shown(source['add'])}.")
     if "by" in table and checks.choice(table["by"], f"{key}.by", ["region"]) and "where" in table:
         raise InputError(f"{key} cannot have both by and where. Keep one.")
     sd = table.get("sd")

@@ -27,8 +27,8 @@ from femepi._geometry.meshes.formats.raw_mesh import RawMesh, writable_name
 from femepi._geometry.meshes.sampling import containing_cells
 from femepi._geometry.meshes.sizing import require_nodes
 from femepi._geometry.meshes.terrain import Terrain
+from femepi._geometry.people.census import read_towns
 from femepi._geometry.people.counts import populated
-from femepi._geometry.people.population import read_towns
 
 _SAME_NODE = 1e-10  # of the mesh's extent
 _WIDEST = 20_000  # km

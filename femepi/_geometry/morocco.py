@@ -18,6 +18,7 @@ from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._base.names import shown
 from femepi._geometry.maps import coverage
+from femepi._geometry.maps.places import Place, place_of
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import polygonal
 from femepi._geometry.maps.towns import Town
@@ -26,7 +27,6 @@ from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.placing import in_districts
 from femepi._geometry.people.spreading import natural_widths
-from femepi._geometry.places import Place, place_of
 from femepi._geometry.plane import PlaneMap
 
 _PROJECTION = Projection(lon=-9.0, lat=29.0)

@@ -14,14 +14,15 @@ from femepi._geometry.maps import coverage
 from femepi._geometry.maps.features import Features, read_features
 from femepi._geometry.maps.frames import Frame, fits_degrees
 from femepi._geometry.maps.naming import district_names
+from femepi._geometry.maps.places import place_of
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import polygonal
 from femepi._geometry.meshes import grading
 from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import population
+from femepi._geometry.people.census import read_towns
 from femepi._geometry.people.counts import populated
-from femepi._geometry.places import place_of
 from femepi._geometry.plane import PlaneMap
 
 _NOTABLE_CHANGE = 0.005  # of the area
@@ -76,14 +77,16 @@ def outline_domain(
     if notes:
         label = source if isinstance(source, str | os.PathLike) else "the outline"
         warn(f"{label}: {'; '.join(notes)}.")
-    gazetted = population.read_towns(towns)
+    counted_on = source if districts is None else districts
+    named = counted_on if isinstance(counted_on, str | os.PathLike) else "the map"
+    gazetted = read_towns(towns)
     places = [*map(place_of, drawn.names, drawn.attributes, drawn.shapes)]
     places += [place_of(None, row) for row in drawn.left_out]
 
     def build(size_at: grading.SizeField | None) -> Terrain:
         layout = PlaneMap.of_faces(faces, owner, names, size, size_at, drawn.projection, gazetted)
         domain = replace(layout.meshed(size, regions, size_at), places=tuple(places))
-        return populated(domain.with_aliases(aliases), people)
+        return populated(domain.with_aliases(aliases), people, named)
 
     domain = grading.graded(build, size, *sizing)
     area = shapely.area(faces[owner != coverage.OUTSIDE]).sum()

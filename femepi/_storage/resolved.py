@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from femepi._fem.space import FORM_ORDER, Assembled, space_of
-from femepi._files.tables import TABLE_OPTIONS
 from femepi._files.writing import as_cell
+from femepi._geometry.meshes.matching import Matcher
 from femepi._geometry.meshes.storage import from_arrays, to_arrays
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.counts import density_of, is_count
-from femepi._simulation.movement.journeys import read_journeys
+from femepi._simulation.movement.journeys import JOURNEY_OPTIONS, read_journeys
 from femepi._simulation.setup import Setup
 from femepi._storage.study_tables import from_tables, to_tables
 
@@ -54,14 +54,14 @@ def from_resolved(content: Mapping[str, Any], folder: Path) -> Setup:
 
 def _listed_journeys(study: Setup) -> dict[str, Any]:
     assert study.travel is not None and study.domain is not None
-    regions, journeys = read_journeys(study.travel, list(study.domain.regions), study.folder)
+    regions, journeys = read_journeys(study.travel, Matcher.of(study.domain), study.folder)
     origins, destinations = np.nonzero(~np.isnan(journeys))
     table = {
         "origin": [as_cell(regions[k]) for k in origins],
         "destination": [as_cell(regions[k]) for k in destinations],
         "journeys": journeys[origins, destinations].tolist(),
     }
-    return {k: v for k, v in study.travel.items() if k not in TABLE_OPTIONS} | {"table": table}
+    return {k: v for k, v in study.travel.items() if k not in JOURNEY_OPTIONS} | {"table": table}
 
 
 def _entries(domain: Terrain, form: Any) -> list[Any]:

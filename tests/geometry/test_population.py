@@ -33,7 +33,7 @@ def peopled(two_districts, tmp_path):
         POINTS,
         "Latitude;Longitude;Population\n45,2;2,2;1 000\n45,9;3,8;50 000\n",
         "region,people\nCOTE-OUEST,1000\n est ,50000\n",
-        'Zone,Census 2021\nCôte Ouest,"1,000"\nEst,"20,000"\nEst,"30,000"\n',
+        'Zone,Census 2021\nCôte Ouest,"1,000"\nEst,"50,000"\n',
     ],
 )
 def test_tables_keep_each_districts_total(peopled, people_in, text):
@@ -114,7 +114,7 @@ def test_towns_of_ones_own(two_districts, people_in):
         (POINTS.replace("lon,lat", "lat,lon"), "seem to be swapped"),
         ("lon,lat,people\n35,139,5\n", "seem to be swapped"),
         (POINTS + "3,45.5,-4\n", "line 6: -4 people is negative"),
-        (POINTS + "3,45.5,\n", "line 6: 'people' has no value"),
+        (POINTS + "3,45.5,\n" * 3, "'people' has no value in 3 of 7 rows .line 6"),
         (POINTS + ",45.5,4\n", "line 6: 'lon' has no value"),
         ("region,people\nEst,5\nCote Oest,4\n", "Did you mean 'Côte Ouest'"),
         ("region,people\nEst,5\n,4\n", "line 3: the region has no name"),

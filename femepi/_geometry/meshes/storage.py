@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from femepi._geometry.maps.places import Place
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town
 from femepi._geometry.meshes.terrain import Terrain
-from femepi._geometry.places import Place
 
 
 def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -12,11 +12,11 @@ from femepi._base.arrays import Floats, Ints
 from femepi._base.frozen import altered, recast
 from femepi._base.names import fold, match
 from femepi._geometry.maps import coordinates
+from femepi._geometry.maps.places import Place, checked_aliases
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town, find_town
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.sites import Sites
-from femepi._geometry.places import Place, checked_aliases
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

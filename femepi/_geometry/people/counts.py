@@ -10,7 +10,7 @@ from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located, warn
 from femepi._base.frozen import altered
-from femepi._base.names import shown
+from femepi._base.names import fold, shown
 from femepi._geometry.maps.coordinates import numbers
 from femepi._geometry.meshes.terrain import Terrain, span_of
 from femepi._geometry.people.population import as_spec, from_attribute
@@ -30,10 +30,10 @@ def density_of(
     domain: Terrain, spec: Mapping[str, Any], base: Path, *, even_share: float = 0.0
 ) -> Floats:
     """People per km² at the nodes. They follow the domain's population where it has one."""
-    from femepi._geometry.people import placing, population, rasters
+    from femepi._geometry.people import census, placing, rasters
 
     if "table" in spec:
-        return population.from_table(domain, spec, base, even_share)
+        return census.from_table(domain, spec, base, even_share)
     if "raster" in spec:
         return rasters.from_raster(domain, spec, base, even_share)
     spec = checks.table(spec, "a count of people", ("people", "radius", *_PLACES))
@@ -48,10 +48,13 @@ def density_of(
         raise InputError("radius needs a centre. Add town, lonlat or at.")
     if isinstance(people, Mapping):
         counts: dict[str, float] = {}
+        seen = set()
         for name, value in checks.table(people, "people").items():
-            if domain.region(name) in counts:
+            region = domain.region(name)
+            if (spelling := (region, fold(name))) in seen:
                 raise InputError(f"people names the region {shown(name)} twice. Keep one.")
-            counts[domain.region(name)] = _count(value, f"people in {name}")
+            seen.add(spelling)
+            counts[region] = counts.get(region, 0) + _count(value, f"people in {name}")
         return placing.by_region(domain, counts)
     count = _count(people, "people")
     if places == ["region"]:
@@ -118,7 +121,7 @@ def _require_nearby(domain: Terrain, centre: Floats, key: str, place: Any, slack
         raise InputError(f"{key} = {shown(place)} is {distance:.3g} km outside the domain. {hint}")
 
 
-def populated(domain: Terrain, source: Any) -> Terrain:
+def populated(domain: Terrain, source: Any, label: object = "the map") -> Terrain:
     """The domain with the residents that its `population` option describes."""
     if source is None:
         return domain
@@ -126,8 +129,10 @@ def populated(domain: Terrain, source: Any) -> Terrain:
         spec = as_spec(source)
         empty = altered(domain, population=None)
         if "attribute" in spec:
-            name = checks.table(spec, "population", ("attribute",))["attribute"]
-            density = from_attribute(empty, checks.text(name, "attribute"))
+            checks.table(spec, "population", ("attribute", "scale"))
+            name = checks.text(spec["attribute"], "attribute")
+            scale = checks.positive(spec["scale"], "scale") if "scale" in spec else None
+            density = from_attribute(empty, name, scale, str(label))
         else:
             density = density_of(empty, spec, Path(), even_share=_EVEN_SHARE)
         mean = domain.sites.mass @ density / domain.area

@@ -1,8 +1,9 @@
 """Laying counts of people, by region or at points, on a mesh with their totals exact."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+import shapely
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -10,7 +11,7 @@ from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError, warn
 from femepi._geometry.meshes.sampling import containing_cells
 from femepi._geometry.meshes.terrain import Terrain, span_of
-from femepi._geometry.meshes.totals import region_weights, with_totals, zone_weights
+from femepi._geometry.meshes.totals import with_totals, zone_weights
 from femepi._geometry.people.spreading import natural_widths, spread
 
 _DEFAULT_RADIUS = 10.0  # km
@@ -27,25 +28,46 @@ def default_radius(domain: Terrain) -> float:
     return min(_DEFAULT_RADIUS, float(np.sqrt(domain.area)) / 20)
 
 
-def by_region(domain: Terrain, counts: Mapping[str, float]) -> Floats:
-    """A density with these totals by region. Counts in regions that overlap add up."""
+def by_region(domain: Terrain, counts: Mapping[str, float], rest: float = 0) -> Floats:
+    """A density with these totals by region, and `rest` on the land that is in no district.
+
+    Counts in regions that overlap add up.
+    """
+    covers = [*(domain.sites.membership[name] for name in counts), unnamed_land(domain)]
+    totals = np.array([*counts.values(), rest], float)
+    return _in_zones(domain, np.array(covers)[totals > 0], totals[totals > 0])
+
+
+def unnamed_land(domain: Terrain) -> Bools:
+    """The zones that are in no district."""
+    covers = [domain.sites.membership[name] for name in domain.districts]
+    return ~np.any([np.zeros(domain.sites.zones, bool), *covers], axis=0)
+
+
+def overlapping(domain: Terrain, names: Iterable[str]) -> list[str]:
+    """Those of these regions that share land with another of them."""
+    covers = {name: domain.sites.membership[name] for name in names}
+    shared = np.sum(list(covers.values()), axis=0) > 1
+    return [name for name, cover in covers.items() if (cover & shared).any()]
+
+
+def _in_zones(domain: Terrain, covers: Bools, counts: Floats) -> Floats:
     sites, mass = domain.sites, domain.sites.mass
-    counts = {name: count for name, count in counts.items() if count > 0}
-    if not counts:
+    if not len(counts):
         return np.zeros(len(mass))
-    cover = np.sum([sites.membership[name] for name in counts], axis=0)
+    cover = covers.sum(axis=0)
     if cover.max() > 1:
-        return np.sum([by_region(domain, {name: n}) for name, n in counts.items()], axis=0)
+        return np.sum([_in_zones(domain, covers[[k]], counts[[k]]) for k in range(len(counts))], 0)
     # People on a node that is shared with uncounted land would be partly outside their region.
     allowed = np.bincount(sites.node, cover[sites.zone] == 0) == 0
-    living, weights = residents(domain), region_weights(sites, counts)
+    living, weights = residents(domain), csr_array(covers.astype(float)) @ zone_weights(sites)
     people = np.zeros(len(mass))
-    for index, count in enumerate(counts.values()):
+    for index, count in enumerate(counts):
         row = weights[[index]]
         nodes, lived = row.indices, row.data * living[row.indices]
         share = next(s for s in (lived * allowed[nodes], lived, row.data) if s.any())
         people[nodes] += count * share / share.sum()
-    return _fitted(people, mass, weights, np.array(list(counts.values())))
+    return _fitted(people, mass, weights, counts)
 
 
 def from_points(
@@ -54,11 +76,14 @@ def from_points(
     swapped: Floats,
     counts: Floats,
     radius: float | None,
-    district: Ints | None,
+    stated: Ints,
     even_share: float,
     label: str,
 ) -> Floats:
-    """People spread round points. `swapped` is where they would be with x and y exchanged."""
+    """People spread round points. `swapped` is where they would be with x and y exchanged.
+
+    `stated` is the district that the table gives each point, or -1.
+    """
     cell, inside = _cells_near(domain, places)
     strictly = inside.mean()
     if strictly < 0.5 and _cells_near(domain, swapped)[1].mean() > max(0.5, 2 * strictly):
@@ -66,7 +91,17 @@ def from_points(
             "most points are outside the domain, and would be inside with their two coordinates "
             "exchanged. Longitude and latitude, or x and y, seem to be swapped."
         )
-    kept = _reported(domain, counts, cell >= 0, label)
+    district = _cell_districts(domain)[cell]
+    if (drawn := _as_drawn(domain, places)) is not None:
+        # The mesh simplifies borders, and would hand a town near one to its neighbour.
+        inside = drawn >= 0
+        district = np.where(inside, drawn, district)
+    kept = cell >= 0
+    if _carries_on(domain, places, kept, inside):
+        kept &= inside | (stated >= 0)
+    trusted = (stated >= 0) & (~inside | (stated[kept] >= 0).all())
+    district = np.where(trusted, stated, district)
+    kept = _reported(domain, counts, kept, label)
     if moved := counts[kept & ~inside].sum():
         warn(f"{label}: {moved:,.0f} people lie just outside the domain, and were moved into it.")
     places, fallback = places[kept], default_radius(domain) / _WIDTHS_IN_RADIUS
@@ -74,8 +109,32 @@ def from_points(
         widths = natural_widths(places, fallback)
     else:
         widths = np.full(len(places), radius / _WIDTHS_IN_RADIUS if radius else fallback)
-    district = _cell_districts(domain)[cell] if district is None else district
     return in_districts(domain, places, counts[kept], widths, district[kept], even_share)
+
+
+def _as_drawn(domain: Terrain, places: Floats) -> Ints | None:
+    """Each point's district on the map itself, where that is at hand; -1 for a point off it."""
+    features = [place for place in domain.places if place.shape is not None]
+    if not features:
+        return None
+    number = {name: k for k, name in enumerate(domain.districts)}
+    meshed = [f for f in features if f.district in number or f.district is None]
+    # Where features overlap the smaller one, such as a city within its province, holds the point.
+    meshed.sort(key=lambda feature: -shapely.area(feature.shape))
+    tree, district = shapely.STRtree(shapely.points(places)), np.full(len(places), -1)
+    rest = len(number) if unnamed_land(domain).any() else -1
+    for feature in meshed:
+        district[tree.query(feature.shape, "intersects")] = number.get(feature.district or "", rest)
+    return district
+
+
+def _carries_on(domain: Terrain, places: Floats, near: Bools, inside: Bools) -> bool:
+    """Whether points just outside are the neighbours', and not on a coast that is drawn roughly."""
+    if not (far := ~near & ~inside).any():
+        return False
+    distance = KDTree(domain.points).query(places[far])[0]
+    next_band = (distance <= 3 * _slack(domain)).sum()
+    return bool(next_band > (near & ~inside).sum() / 2 or far.sum() > max(2, near.sum() / 5))
 
 
 def from_samples(
@@ -178,11 +237,14 @@ def _cells_near(domain: Terrain, places: Floats) -> tuple[Ints, Bools]:
     if not inside.all():
         node_cell = np.empty(len(domain.points), np.int64)
         node_cell[domain.cells] = np.arange(len(domain.cells))[:, None]
-        # A true coast lies within about an edge of the simplified one, and maps differ by km.
-        slack = domain.size if domain.projection is None else max(domain.size, 3.0)
         distance, node = KDTree(domain.points).query(places[~inside])
-        cell[~inside] = np.where(distance <= slack, node_cell[node], -1)
+        cell[~inside] = np.where(distance <= _slack(domain), node_cell[node], -1)
     return cell, inside
+
+
+def _slack(domain: Terrain) -> float:
+    """A true coast lies within about an edge of the simplified one, and maps differ by km."""
+    return domain.size if domain.projection is None else max(domain.size, 3.0)
 
 
 def _reported(domain: Terrain, counts: Floats, kept: Bools, label: str, beyond: float = 0) -> Bools:

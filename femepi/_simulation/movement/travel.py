@@ -14,11 +14,11 @@ from femepi._base.errors import InputError, located, warn
 from femepi._base.names import match
 from femepi._fem.movement import Coupling
 from femepi._fem.space import Space
-from femepi._files.tables import TABLE_OPTIONS
+from femepi._geometry.meshes.matching import Matcher
 from femepi._simulation.controls import Columns
-from femepi._simulation.movement.journeys import read_journeys
+from femepi._simulation.movement.journeys import JOURNEY_OPTIONS, read_journeys
 
-_KEYS = ("table", "gravity", "decay", "scale", "regions", "compartments", *TABLE_OPTIONS)
+_KEYS = ("table", "gravity", "decay", "scale", "regions", "compartments", *JOURNEY_OPTIONS)
 _LOPSIDED = 0.1  # the share of journeys that may lack a return before the user is told
 
 
@@ -73,7 +73,7 @@ def travel_of(
             "the share of people who go to another region each day."
         )
     kind, others = (
-        ("table", ["decay", "regions"]) if "table" in spec else ("gravity", TABLE_OPTIONS)
+        ("table", ["decay", "regions"]) if "table" in spec else ("gravity", JOURNEY_OPTIONS)
     )
     for key in spec.keys() & others:
         raise InputError(f"travel.{key} has no meaning beside travel.{kind}. Remove it.")
@@ -85,7 +85,7 @@ def travel_of(
         travelling = tuple(match(name, compartments, "compartment") for name in listed)
     residents = density[space.sites.node] * space.sites.weight
     if "table" in spec:
-        regions, journeys = read_journeys(spec, list(domain.regions), folder)
+        regions, journeys = read_journeys(spec, Matcher.of(domain), folder)
         journeys = _balanced(journeys)
     else:
         names = checks.texts(spec.get("regions", domain.districts or [*domain.regions]), "regions")

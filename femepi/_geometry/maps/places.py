@@ -11,7 +11,7 @@ import shapely
 
 from femepi._base import checks
 from femepi._base.errors import InputError, located
-from femepi._base.names import fold, match, shown
+from femepi._base.names import label_key, match, shown
 
 Attribute = str | int | float
 
@@ -42,7 +42,9 @@ def checked_aliases(aliases: Any, regions: Iterable[str]) -> dict[str, str]:
         with located(f"aliases, {shown(alias)}"):
             text = str(name) if checks.is_number(name) else checks.text(name, "its region")
             found[alias] = match(text, known, "region")
-            if meanings.setdefault(fold(alias) or alias, found[alias]) != found[alias]:
+            if alias in known and alias != found[alias]:
+                raise InputError("it is the name of another region. Remove it.")
+            if meanings.setdefault(label_key(alias), found[alias]) != found[alias]:
                 raise InputError("another spelling of it stands for another region. Keep one.")
     return found
 
