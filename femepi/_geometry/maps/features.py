@@ -16,7 +16,7 @@ import shapely
 from femepi._base.errors import InputError, located
 from femepi._base.names import match, shown
 from femepi._files.reading import checked_file, read_text
-from femepi._geometry import topojson
+from femepi._geometry.maps import topojson
 from femepi._geometry.maps.geojson import geojson_features
 
 _SIZE_LIMIT = 2e9
