@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,12 +15,12 @@ from femepi._base.errors import InputError, located
 from femepi._base.names import fold, match
 from femepi._fem.grid import Grid
 from femepi._files.tables import Table, read_table
-from femepi._files.writing import from_cell
+from femepi._planning.plan_rows import row_columns, row_periods, row_places
 from femepi._simulation.controls import EVERYWHERE, Columns, Controls
 from femepi._simulation.declarations import Control
 from femepi._simulation.problem import Problem
 from femepi._simulation.records.case import Simulation
-from femepi._simulation.setup import Setup, latest_end
+from femepi._simulation.setup import latest_end
 
 HEADER = ("control", "region", "start", "stop", "doses", "value")
 
@@ -85,14 +86,17 @@ def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[lis
 def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
     """What a file, a data frame or a dict of columns asks of each control that it names."""
     study = problem.study
-    table = source if isinstance(source, Table) else read_table(source, expected=HEADER)
+    table = source
+    if not isinstance(source, Table):
+        spellings = [*study.domain.regions] if study.domain else []
+        table = read_table(source, expected=HEADER, spellings=spellings)
     if not study.controls:
         raise InputError("the study has no control for a plan to set. Declare one.")
     if table.find("control") is None and len(study.controls) > 1:
         raise InputError(f"{table.label} needs a column control, as the study has several.")
     if table.find("doses", "value") is None:
         raise InputError(f"{table.label} needs a column doses, or a column value for a rate.")
-    controls = _texts(table, "control", next(iter(study.controls)))
+    controls = table.labels("control") if table.find("control") else [*study.controls] * len(table)
     names = []
     for row, text in enumerate(controls):
         with located(table.place(row)):
@@ -100,8 +104,9 @@ def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
     missing = np.full(len(table), np.nan)
     doses = table.numbers("doses", counts=True) if table.find("doses") else missing
     values = table.numbers("value") if table.find("value") else missing
-    starts, stops = _times(study, table)
-    cells = _Cells(table, _texts(table, "region", EVERYWHERE), starts, stops, doses, values)
+    starts, stops = row_periods(table, study.start)
+    regions, parts = row_places(table, study.domain, HEADER)
+    cells = _Cells(table, regions, parts, starts, stops, doses, values)
     return {
         name: cells.orders(problem, name, [row for row, own in enumerate(names) if own == name])
         for name in dict.fromkeys(names)
@@ -113,28 +118,11 @@ def is_table(plan: Any) -> bool:
     return isinstance(plan, str | os.PathLike | Table) or hasattr(plan, "columns") or columns
 
 
-def _texts(table: Table, column: str, default: str) -> list[str]:
-    if table.find(column) is None:
-        return [default] * len(table)
-    return [from_cell(text) for text in table.texts(column)]
-
-
-def _times(study: Setup, table: Table) -> Iterator[Floats]:
-    for column in ("start", "stop"):
-        times = table.times(table.find(column, "end" if column == "stop" else column) or column)
-        if times.dtype.kind == "M":
-            if study.start is None:
-                raise InputError(
-                    f"{table.label} holds dates, so time.start must give the date of time 0."
-                )
-            times = (times - np.datetime64(study.start)) / np.timedelta64(1, "D")
-        yield times
-
-
 @dataclass(frozen=True)
 class _Cells:
     table: Table
     regions: list[str]
+    parts: list[str]  # of a region, whose doses are added
     starts: Floats
     stops: Floats
     doses: Floats
@@ -144,6 +132,13 @@ class _Cells:
         known = by_region(problem, problem.timed[name]).regions
         whole = all(fold(self.regions[row]) in (EVERYWHERE, "") for row in rows)
         regions = (EVERYWHERE,) if whole and EVERYWHERE not in map(fold, known[1:]) else known
+        named = problem.study.domain.regions if problem.study.domain else ()
+        columns = (
+            dict.fromkeys(rows, 0)
+            if whole
+            else row_columns(self.table, rows, self.regions, regions, named)
+        )
+        rows = list(columns)
         for row in rows:
             with located(self.table.place(row)):
                 self._check(problem, name, row)
@@ -154,17 +149,21 @@ class _Cells:
                 f"{self.table.label} has too many periods. Let the regions share them."
             )
         doses, values, source = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, -1)
-        for row in rows:
-            with located(self.table.place(row)):
-                column = 0 if whole else regions.index(match(self.regions[row], regions, "region"))
-                span = slice(*np.searchsorted(edges, [self.starts[row], self.stops[row]]))
-                if (other := source[span, column].max()) >= 0:
-                    raise InputError(
-                        f"its period overlaps that of {self.table.place(other)}. Merge the rows."
-                    )
+        of_part: dict[str, Ints] = defaultdict(lambda: np.full(shape[0], -1))
+        for row, column in columns.items():
+            span = slice(*np.searchsorted(edges, [self.starts[row], self.stops[row]]))
+            own = of_part["" if whole else self.parts[row]]
+            # Doses add up over the parts of a region, and values do not.
+            adds = np.isnan([self.values[row], *values[span, column]]).all()
+            if (other := (own if adds else source[:, column])[span].max()) >= 0:
+                raise InputError(
+                    f"{self.table.place(row)}: its period overlaps that of "
+                    f"{self.table.place(other)}. Merge the rows."
+                )
             share = np.diff(edges)[span] / (self.stops[row] - self.starts[row])
-            doses[span, column], values[span, column] = self.doses[row] * share, self.values[row]
-            source[span, column] = row
+            doses[span, column] = np.nan_to_num(doses[span, column]) + self.doses[row] * share
+            values[span, column] = self.values[row]
+            source[span, column] = own[span] = row
         return Orders(edges, regions, doses, values, source, self.table)
 
     def _check(self, problem: Problem, name: str, row: int) -> None:

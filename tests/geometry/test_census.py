@@ -14,6 +14,7 @@ from femepi import Domain, FemepiWarning, InputError, show_progress
 from femepi._files.tables import read_table
 from femepi._geometry.maps.places import Place
 from femepi._geometry.meshes.matching import Matcher
+from femepi._geometry.meshes.storage import from_arrays, to_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::femepi.FemepiWarning")
 
@@ -282,9 +283,7 @@ def test_aliases_add_up_and_are_saved(census, strip):
     text = "region,population\nnorth west,400\nSouth-West,600\nEast,3000"
     assert census(text, domain={"aliases": aliases}) == ([1000, 3000], "")
     assert census(text + "\nWest,1000", domain={"aliases": aliases})[0] == [1000, 3000]
-    saved = Domain._from_arrays(
-        *Domain.from_outline(strip(TWO), size=20, aliases=aliases)._to_arrays()
-    )
+    saved = from_arrays(*to_arrays(Domain.from_outline(strip(TWO), size=20, aliases=aliases)))
     assert Matcher.of(saved).labels(["xx02", "SOUTH WEST"]).regions == ["East", "West"]
     for wrong, message in (({"a": "Wst"}, "Did you mean 'West'"), ({"East": "West"}, "another")):
         with pytest.raises(InputError, match=message):

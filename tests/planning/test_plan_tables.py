@@ -8,6 +8,8 @@ from planning.scenarios import INFECTIONS, MODEL, THIRDS, budget, strip, town, w
 
 import femepi as fe
 from femepi._command.run import run
+from femepi._planning.plan_table import read_orders
+from femepi._simulation.problem import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:this plan breaks", "ignore:the mesh is too coarse")
 
@@ -134,6 +136,33 @@ def test_a_faulty_table_is_refused(change, message):
     table = {"region": ["West", "Middle"], "start": [0, 0], "stop": [7, 7], "doses": [1, 1]}
     with pytest.raises(fe.InputError, match=message):
         weekly().simulate(table | change)
+
+
+def orders(table, **aliases):
+    study = weekly().replace(start="2021-03-01")
+    study = study.replace(domain=study.domain.with_aliases(aliases))
+    found = read_orders(problem_of(study), table)["u"]
+    return found.times.tolist(), np.nan_to_num(found.doses).tolist()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"start": [44256, 44263], "stop": [44263, 44270]},
+        {"week": ["2021-W09", "2021-W10"]},
+        {"start": ["2021-W09", "2021-W10"], "stop": ["2021-W09", "2021-W10"]},
+        {"start": ["2021-W09", "2021-W10"], "stop": ["2021-W10", "2021-W11"]},
+    ],
+)
+def test_a_plan_in_weeks_or_in_a_spreadsheets_day_numbers(times):
+    assert orders({**times, "doses": [1500, 20]}) == ([0, 7, 14], [[1500], [20]])
+
+
+def test_a_plan_names_its_regions_as_other_tables_do():
+    table = {"district": ["Aa", "Bb", "MIDDLE", "etang", "Abroad"], "doses": [1, 2, 4, 8, 16]}
+    with pytest.warns(fe.FemepiWarning, match="1 of 5 rows are for places off the map"):
+        found = orders({**table, "start": [0] * 5, "stop": [7] * 5}, Aa="West", Bb="West")
+    assert found == ([0, 7], [[3, 4, 8]])
 
 
 def test_the_command_simulates_compares_and_draws_the_curve(tmp_path):
