@@ -84,29 +84,3 @@ class Given(sympy.Function):
 
     def _sympystr(self, printer: Any) -> str:
         return self.key
-
-
-@dataclass(frozen=True, eq=False)
-class Reading:
-    """Numbers that a kernel reads as it does a control: `table[piece of the node, its column]`."""
-
-    node: Given
-    table: Floats
-
-
-def read_as_data(nodes: set[Given]) -> tuple[dict[Given, sympy.Expr], dict[sympy.Symbol, Reading]]:
-    """Each node in terms of symbols that are constant over a step, and what these stand for."""
-    written: dict[Given, sympy.Expr] = {}
-    readings: dict[sympy.Symbol, Reading] = {}
-
-    def symbol(node: Given, table: Floats) -> sympy.Symbol:
-        readings[new := sympy.Symbol(f"reading {len(readings)}")] = Reading(node, table)
-        return new
-
-    for node in sorted(nodes, key=lambda node: (node.key, str(node.args))):
-        starts, levels, slopes = node.course.pieces
-        written[node] = symbol(node, levels)
-        if node.course.lines:
-            start = symbol(node, np.broadcast_to(starts[:, None], levels.shape))
-            written[node] += symbol(node, slopes) * (node.args[1] - start)
-    return written, readings

@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 
 from femepi._base.arrays import Floats, Ints
+from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole
 from femepi._model.parse import names_in
 from femepi._model.program import TIME
@@ -74,6 +75,8 @@ def _bounds(node: sympy.Expr, parts: Sequence[Bounds]) -> Bounds:
         return 1.0 * (parts[0][1] < parts[1][0]), 1.0 - (parts[0][0] >= parts[1][1])
     if isinstance(node, AtMost):
         return 1.0 * (parts[0][1] <= parts[1][0]), 1.0 - (parts[0][0] > parts[1][1])
+    if isinstance(node, Given):
+        return node.course.between(*parts[1], parts[0][0])
     if isinstance(node, Remainder):
         return _remainder(*parts)
     return _function("floor" if isinstance(node, Whole) else node.func.__name__, *parts[0])

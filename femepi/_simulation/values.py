@@ -1,7 +1,6 @@
 """Numbers, expressions, tables by region and arrays, all turned into expressions over data."""
 
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +12,20 @@ from femepi._base.errors import InputError, located
 from femepi._base.names import shown, suggest
 from femepi._fem.space import Space
 from femepi._geometry.people.counts import density_of, is_count
+from femepi._model.courses import Given
 from femepi._model.functions import Pick
 from femepi._model.parse import names_in, parse
+from femepi._model.program import TIME
 from femepi._simulation.controls import zones_in
+from femepi._simulation.inputs.series import is_listed, listed_course
+from femepi._simulation.setup import Setup
 
 
 class Values:
     """Reads users' values, keeps the arrays they need, and remembers where each name was used."""
 
-    def __init__(self, space: Space, folder: Path) -> None:
-        self.space, self.folder = space, folder
+    def __init__(self, space: Space, study: Setup) -> None:
+        self.space, self.study, self.folder = space, study, study.folder
         self.uses: list[tuple[str, sympy.Expr]] = []
         self._nodal: dict[str, Floats] = {}
         self._zonal: dict[str, Floats] = {}
@@ -42,6 +45,8 @@ class Values:
         """A value in any of its forms. `default` fills what a table by region leaves out."""
         if isinstance(value, np.ndarray | list | tuple):
             return self._array(value, key)
+        if is_listed(value):
+            return Given.of(listed_course(value, key, self.study), key)(0, TIME)
         if isinstance(value, Mapping):
             return self._count(value, key) if is_count(value) else self._table(value, key, default)
         expression = self.expression(value, key)

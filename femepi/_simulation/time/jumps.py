@@ -11,6 +11,7 @@ from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._fem.grid import SAME_TIME
+from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole, larger, smaller
 from femepi._model.parse import names_in
 from femepi._model.program import TIME
@@ -67,6 +68,7 @@ class Jumps:
         self._written = [*expressions, *(scope.definitions[n] for n in scope.order if n in used)]
         self._timed, self._live = scope.following([TIME.name]), scope.following(states)
         open_, found = self._live | scope.following(unsettled), [np.fromiter(known, float)]
+        found += [node.course.changes for value in self._written for node in value.atoms(Given)]
         kinks = {
             pick.args[0]
             for value in self._written
@@ -109,7 +111,7 @@ class Jumps:
         pending = list(self._written)
         while pending:
             names = names_in(node := pending.pop())
-            if not names & self._timed or isinstance(node, Below | AtMost | Whole):
+            if not names & self._timed or isinstance(node, Below | AtMost | Whole | Given):
                 continue
             smooth = node.is_Pow or (node.is_Function and not isinstance(node, Pick | Remainder))
             if smooth and self._scope.reach([node]) <= self._evaluable:

@@ -11,6 +11,7 @@ from itertools import chain, count
 
 import sympy
 
+from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole
 from femepi._views.equations.markup import (
     Markup,
@@ -87,6 +88,8 @@ class Notation:
             return self._power(*node.args)
         if isinstance(node, Pick):
             return self._choice(node)
+        if isinstance(node, Given):
+            return _given(node)
         if isinstance(node, Below | AtMost):
             return fill("(#1)", r"\mathbf{1}_{#1}", self._condition(node))
         if isinstance(node, Whole):
@@ -197,3 +200,11 @@ def is_negative(term: sympy.Expr) -> bool:
 
 def _is_reciprocal(node: sympy.Expr) -> bool:
     return bool(node.is_Pow and is_negative(node.exp))
+
+
+def _given(node: Given) -> Markup:
+    """A value from data, by the key that gives it, and its slope with a prime."""
+    key = node.key.rstrip("'")
+    name = words(f"[data of {key.removeprefix('parameters.')}]")
+    form = "#1" + node.key[len(key) :] + ("(t)" if node.args[0].is_Number else "(x, y, t)")
+    return fill(form, form, name)

@@ -1,0 +1,1 @@
+"""Values from data: series in time, tables, rasters and attributes."""

@@ -1,0 +1,69 @@
+"""How kernels read values from data: as further controls, stored after the plan."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import sympy
+
+from femepi._base.arrays import Floats
+from femepi._fem.grid import SAME_TIME, Grid
+from femepi._fem.system import Addressing
+from femepi._model.courses import Given
+from femepi._model.program import TIME
+from femepi._model.scope import Scope
+
+
+class Readings:
+    """The courses in the definitions that `expressions` use, as names that hold for a step.
+
+    Attributes:
+        names: In the order of their addresses.
+        scope: With each course written in those names.
+    """
+
+    def __init__(self, scope: Scope, expressions: Iterable[sympy.Expr]) -> None:
+        self._source, self.scope = scope, scope
+        self._tables: dict[str, tuple[Given, Floats]] = {}
+        used = scope.reach(expressions) & scope.definitions.keys()
+        nodes = {node for name in used for node in scope.definitions[name].atoms(Given)}
+        ordered = sorted(nodes, key=lambda node: (node.key, str(node.args)))
+        if written := {node: self._written(node) for node in ordered}:
+            definitions = {n: value.xreplace(written) for n, value in scope.definitions.items()}
+            self.scope = Scope(definitions, scope.data, scope.states)
+        self.names = list(self._tables)
+
+    def after(self, addressing: Addressing, grid: Grid, sites: int) -> Addressing:
+        """The controls' addresses, followed by those of the readings."""
+        if not self.names:
+            return addressing
+        # Just inside each step, as a change may lie round-off away from the edge that it was given.
+        inside = {TIME.name: grid.times + 2 * SAME_TIME * grid.end}
+        offsets = [*addressing.offsets.T]
+        columns = [*np.moveaxis(addressing.columns, -1, 0)]
+        data, place = [], addressing.size
+        for node, table in self._tables.values():
+            column, times = (self._source.evaluate(part, inside) for part in node.args)
+            rows = node.course.rows(times)
+            data.append(table[rows[0] : rows[-1] + 1].ravel())
+            offsets.append(place + (rows - rows[0]) * table.shape[1])
+            columns.append(column + np.zeros(sites))
+            place += len(data[-1])
+        return replace(
+            addressing,
+            offsets=np.column_stack(offsets),
+            columns=np.stack(np.broadcast_arrays(*columns), axis=-1).astype(int),
+            data=np.concatenate(data),
+        )
+
+    def _written(self, node: Given) -> sympy.Expr:
+        starts, levels, slopes = node.course.pieces
+        level = self._named(node, levels)
+        if not node.course.lines:
+            return level
+        start = self._named(node, np.broadcast_to(starts[:, None], levels.shape))
+        return level + self._named(node, slopes) * (node.args[1] - start)
+
+    def _named(self, node: Given, table: Floats) -> sympy.Expr:
+        self._tables[name := f"reading {len(self._tables)}"] = (node, table)
+        return sympy.Symbol(name)
