@@ -27,6 +27,7 @@ from femepi._simulation.constraints import Limits
 from femepi._simulation.controls import Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
+from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.movement.mobility import Mobility
 from femepi._simulation.movement.motions import motions_of
 from femepi._simulation.movement.travel import Travel, travel_of
@@ -52,7 +53,7 @@ class Problem:
         self.study, self.model, self.free = study, study.model, tuple(free)
         self.space, self.network = space_of(study.domain), network_of(study.model)
         self.compartments = tuple(self.model.compartments)
-        values = self.values = Values(self.space, study.folder)
+        values = self.values = Values(self.space, study)
         self.timed = {name: timed(study, name) for name in study.controls}
         self.controls = {name: c for name, c in self.timed.items() if c.fixed is None}
         self.fixed = [name for name in self.timed if name not in self.controls]
@@ -93,6 +94,10 @@ class Problem:
         ]
         self.integrands = {expression: k for k, expression in enumerate(dict.fromkeys(recorded))}
         self.start = Scope({**definitions, **self.initial}, {**self.scope.data, TIME.name: 0.0})
+
+    @cached_property
+    def readings(self) -> Readings:
+        return Readings(self.limits.scope, [*self.network.rates(), *self.integrands])
 
     @cached_property
     def mobility(self) -> Mobility:
@@ -147,9 +152,9 @@ class Problem:
         """The system in space, with other values for some parameters if `changes` are given."""
         bound = {**(changes or {}), ACTING: float(acting)}
         program, constants, fields = build_program(
-            self.limits.scope,
+            self.readings.scope,
             states=self.compartments,
-            controls=[*self.controls, *self.limits.lagged.values()],
+            controls=[*self.controls, *self.limits.lagged.values(), *self.readings.names],
             rates=self.network.rates(),
             integrands=list(self.integrands),
             free=self.free,
@@ -182,6 +187,7 @@ class Problem:
     def engine(self, system: System, grid: Grid) -> tuple[Engine, Controls]:
         layout = Controls(self.controls, self.space, grid)
         addressing = layout.addressing(list(self.limits.lagged))
+        addressing = self.readings.after(addressing, grid, len(self.space.sites.zone))
         return Engine(system, addressing, SCHEMES[self.study.scheme], grid), layout
 
     def cost(self, end: float) -> Cost:
