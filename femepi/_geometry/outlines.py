@@ -13,7 +13,7 @@ from femepi._base.errors import InputError, located, warn
 from femepi._geometry.maps import coverage
 from femepi._geometry.maps.features import Features, read_features
 from femepi._geometry.maps.frames import Frame, fits_degrees
-from femepi._geometry.maps.naming import district_names
+from femepi._geometry.maps.naming import district_names, label_of
 from femepi._geometry.maps.places import place_of
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import polygonal
@@ -26,6 +26,7 @@ from femepi._geometry.people.counts import populated
 from femepi._geometry.plane import PlaneMap
 
 _NOTABLE_CHANGE = 0.005  # of the area
+_LEAST_OWN_SHARE = 0.03  # a feature with less outside smaller ones is their parent
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ def outline_domain(
     layers: tuple[str | None, str | None],
     crs: Any,
     units: str | None,
+    encoding: str | None,
     regions: Mapping[str, Any] | None,
     aliases: Mapping[str, str] | None,
     people: Any,
@@ -59,10 +61,11 @@ def outline_domain(
     if districts is None:
         if layers[1] is not None:
             raise InputError("districts_layer needs districts, a second map. Add it, or use layer.")
-        drawn = _read(source, layers[0], frame, name, notes)
+        drawn = _read(source, layers[0], encoding, frame, name, notes)
     else:
-        whole = _read(source, layers[0], frame, False, notes)
-        drawn = _cut_to(whole, _read(districts, layers[1], frame, name, notes, whole), notes)
+        whole = _read(source, layers[0], encoding, frame, False, notes)
+        parts = _read(districts, layers[1], encoding, frame, name, notes, whole)
+        drawn = _cut_to(whole, parts, notes)
     counted = people is not None and "attribute" in population.as_spec(people)
     if counted and name is None and len(drawn.names) > 1 and not any(drawn.names):
         # Each feature must be a district to keep its own count.
@@ -109,12 +112,13 @@ def _rough_length(shapes: list[Any]) -> float:
 def _read(
     source: Any,
     layer: str | None,
+    encoding: str | None,
     frame: Frame | None,
     name: Any,
     notes: list[str],
     beside: _Map | None = None,
 ) -> _Map:
-    features = read_features(source, layer)
+    features = read_features(source, layer, encoding)
     with _about(source):
         drawn = [_polygons(geometry) for geometry in features.geometries]
         kept = [k for k, shape in enumerate(drawn) if not shape.is_empty]
@@ -129,31 +133,41 @@ def _read(
         own = frame.projection_for(points, _weights(shapes))
         projection = beside.projection if beside else own
         plane = frame.shapes_in_plane(shapes, projection)
-        rows = [features.attributes[k] for k in kept]
+        valid = np.array([polygonal(shape) for shape in plane], object)
+        solid = np.flatnonzero(shapely.area(valid) > 1e-9 * shapely.length(valid) ** 2)
+        if not len(solid):
+            raise InputError("the outline encloses no area. Check its coordinates.")
+        areas, left = shapely.area(valid[solid]), coverage.without_inner([*valid[solid]])
+        own_land = shapely.area(left) > _LEAST_OWN_SHARE * areas
+        used = [kept[k] for k in solid[own_land]]
+        rows = [features.attributes[k] for k in used]
         names = district_names(rows, name)
-    valid = [polygonal(shape) for shape in plane]
+    named = dict(zip(used, names, strict=True))
     broken = np.flatnonzero(~shapely.is_valid(plane))
     if len(broken):
         change = abs(shapely.area(valid) - shapely.area(plane))[broken].sum()
-        which = ", ".join(names[k] or f"feature {kept[k] + 1}" for k in broken[:5])
-        more = f" and {len(broken) - 5} more" if len(broken) > 5 else ""
-        notes.append(
-            f"repaired invalid rings in {which}{more} (a change of {round(change, 6):.3g} km²)"
-        )
-    solid = [k for k, shape in enumerate(valid) if shape.area > 1e-9 * shape.length**2]
-    if not solid:
-        with _about(source):
-            raise InputError("the outline encloses no area. Check its coordinates.")
+        which = _listed([named.get(kept[k]) or f"feature {kept[k] + 1}" for k in broken])
+        notes.append(f"repaired invalid rings in {which} (a change of {round(change, 6):.3g} km²)")
     if skipped := len(drawn) - len(solid):
         notes.append(f"left out {skipped} of {len(drawn)} features for having no area")
-    used = {kept[k] for k in solid}
+    if covered := [kept[k] for k in solid[~own_land]]:
+        which = _listed([label_of(features.attributes[k], k) for k in covered])
+        notes.append(f"left out {which}, which other features cover")
+    if overlap := (areas - shapely.area(left))[own_land].sum():
+        notes.append(f"gave {overlap:.3g} km² to districts that lie in a larger one")
+    # What a country has beyond its own districts is still land.
+    rims = [rim for rim in left[~own_land] if rim.area > 1e-9 * areas.max()]
     return _Map(
-        [valid[k] for k in solid],
-        [names[k] for k in solid],
-        [rows[k] for k in solid],
+        [*left[own_land], *rims],
+        names + [None] * len(rims),
+        rows + [{} for _ in rims],
         projection,
-        [row for k, row in enumerate(features.attributes) if k not in used],
+        [row for k, row in enumerate(features.attributes) if k not in named],
     )
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
 def _polygons(geometry: Any) -> Any:

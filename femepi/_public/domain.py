@@ -1,7 +1,7 @@
 """The place of a study."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -26,7 +26,7 @@ class Domain(Terrain):
     `{"disc": [x, y, radius]}`, `{"town": name, "radius": km}`, `{"polygon": [[x, y], ...]}` and
     `{"union": [names]}`. On a map, `"lonlat": True` says that the coordinates are in degrees.
 
-    `population` is a table, a GeoTIFF, an attribute's name or a number of people. `grading` is
+    `population` is a table, a raster, an attribute's name or a number of people. `grading` is
     "population" or a function of x and y that gives edge lengths, from `min_size` up to `size`.
     `aliases` maps other names, as tables spell them, to regions.
 
@@ -94,10 +94,11 @@ class Domain(Terrain):
         source: Any,
         *,
         size: float | None = None,
-        name: str | Literal[False] | None = None,
+        name: str | Sequence[str] | Literal[False] | None = None,
         districts: Any = None,
         layer: str | None = None,
         districts_layer: str | None = None,
+        encoding: str | None = None,
         crs: Any = None,
         units: str | None = None,
         regions: Mapping[str, Any] | None = None,
@@ -107,12 +108,13 @@ class Domain(Terrain):
         grading: Grading = None,
         min_size: float | None = None,
     ) -> Self:
-        """Mesh a GeoJSON file, shapefile, GeoPackage, GeoPandas object or shapely polygon.
+        """Mesh a map file, a GeoPandas object or a shapely polygon.
 
         The attribute `name` of its features, or of those of the second map `districts`, names the
-        districts; with `name=False` there are none. `crs` or `units` overrides what the source
-        declares; shapely objects are in km. `layer` and `districts_layer` pick one of several maps.
-        `towns` is a table of name, lon and lat. Repairs are reported in a warning.
+        districts; in a list, the later attributes tell namesakes apart, and with `name=False` there
+        are none. `crs`, `units` and `encoding` override what the source declares; shapely objects
+        are in km. `layer` and `districts_layer` pick one of several maps. `towns` is a table of
+        name, lon and lat. Repairs are reported in a warning.
         """
         from femepi._geometry.outlines import outline_domain
 
@@ -122,6 +124,7 @@ class Domain(Terrain):
             name=name,
             districts=districts,
             layers=(layer, districts_layer),
+            encoding=encoding,
             crs=crs,
             units=units,
             regions=regions,

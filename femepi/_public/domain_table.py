@@ -15,7 +15,7 @@ _OWN_MAP = ("name", "crs", "units", "population", "towns", "aliases")
 _OPTIONS = {
     "rectangle": (*_SIZING, "population", "aliases"),
     "place": (*_SIZING, "extent", "census", "aliases"),
-    "outline": (*_SIZING, *_OWN_MAP, "districts", "layer", "districts_layer"),
+    "outline": (*_SIZING, *_OWN_MAP, "districts", "layer", "districts_layer", "encoding"),
     "mesh": _OWN_MAP,
 }
 

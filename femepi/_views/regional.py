@@ -5,11 +5,9 @@ import os
 
 import numpy as np
 
-from femepi._base.arrays import Floats
 from femepi._base.errors import warn
 from femepi._files.writing import replacing
 from femepi._geometry.meshes.borders import Borders
-from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.records.record import Record, domain_for
 
 
@@ -37,27 +35,19 @@ def regional_figures(result: Record, zones: np.ndarray) -> dict[str, float]:
 
 def write_geojson(result: Record, path: str | os.PathLike[str]) -> None:
     """A feature for each region, or one for a domain that has none."""
-    import shapely
     from shapely.geometry import mapping
 
+    from femepi._geometry.maps.antimeridian import in_degrees
+
     domain = domain_for(result, "GeoJSON")
-    if domain.projection is None:
+    if (projection := domain.projection) is None:
         warn(f"the domain is not on a map, so {path} is in km, not longitude and latitude.")
     borders, features = Borders(domain), []
     for name, zones in (domain.sites.membership or {"total": np.ones(1, bool)}).items():
         shape = borders.shape(name if domain.regions else None)
         properties = {"name": name, "area_km2": shape.area, **regional_figures(result, zones)}
-        geometry = mapping(shapely.transform(shape, lambda points: _degrees(domain, points)))
+        geometry = mapping(shape if projection is None else in_degrees(shape, projection))
         features.append({"type": "Feature", "properties": properties, "geometry": geometry})
     content = {"type": "FeatureCollection", "features": features}
     with replacing(path) as draft:
         draft.write_text(json.dumps(content, ensure_ascii=False, allow_nan=False), encoding="utf-8")
-
-
-def _degrees(domain: Terrain, points: Floats) -> Floats:
-    if (projection := domain.projection) is None:
-        return points
-    lonlat = projection.to_lonlat(points)
-    # A map that crosses the antimeridian stays in one piece.
-    lonlat[:, 0] -= 360 * np.round((lonlat[:, 0] - projection.lon) / 360)
-    return lonlat.round(8)

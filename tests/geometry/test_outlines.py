@@ -211,7 +211,7 @@ def polygon(*ring):
         ("a.shp", "<VRT/>", "not that of a .shp"),
         ("a.zip", "text", "not a readable zip"),
         ("a.dbf", "text", "Name the .shp file"),
-        ("a.kml", "<kml/>", "not a known kind of outline"),
+        ("a.gml", "<gml/>", "not a known kind of outline"),
     ],
     ids=lambda value: value[:20],
 )

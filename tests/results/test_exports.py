@@ -73,6 +73,14 @@ def test_geojson_opens_in_gdal_with_true_areas_and_totals(morocco, tmp_path):
     assert totals["controlled_doses_u"] == pytest.approx(morocco.controlled.doses["u"])
 
 
+def test_geojson_is_cut_at_longitude_180(tmp_path):
+    domain = fe.Domain.from_outline(shapely.box(179.5, -17, 180.5, -16), units="degrees", size=30)
+    linear(domain).save_geojson(path := tmp_path / "all.geojson")
+    parts = shapely.get_parts(shapely.from_wkb(pyogrio.raw.read(path)[2]))
+    spans = sorted(shapely.bounds(parts)[:, ::2].round(2).tolist())
+    assert spans == [[-180, -179.5], [179.5, 180]]
+
+
 def test_geojson_off_a_map_warns_and_keeps_names(square, tmp_path):
     with pytest.warns(fe.FemepiWarning, match="in km"):
         square.save_geojson(path := tmp_path / "regions.geojson")

@@ -19,6 +19,19 @@ _SPECK_BUDGET = 0.002  # of the area of any one district
 _NEGLIGIBLE = 1e-9  # of the whole area: a repair of round-off is not reported
 
 
+def without_inner(shapes: Sequence[shapely.Geometry]) -> Any:
+    """What is left of each shape without the smaller ones in it. Of two twins the later stays."""
+    left = np.array(shapes, object)
+    areas = shapely.area(left)
+    # Twins that start at different corners differ in area by round-off.
+    rank = np.argsort(np.argsort(-np.log(areas).round(9), kind="stable"))
+    outer, inner = shapely.STRtree(shapely.point_on_surface(left)).query(left, "contains")
+    for k in np.unique(outer[rank[outer] < rank[inner]]):
+        held = [shapes[j] for j in inner[outer == k] if rank[j] > rank[k]]
+        left[k] = polygonal(shapely.difference(shapes[k], shapely.union_all(held)))
+    return left
+
+
 def matched(shapes: Sequence[Any], size: float, notes: list[str]) -> list[Any]:
     """Valid polygons without overlaps or thin gaps, and with identical shared borders."""
     areas = shapely.area(shapes)

@@ -1,5 +1,6 @@
 """From a source's own coordinates to a plane in km."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -120,6 +121,11 @@ class Frame:
                 shapes = shapely.segmentize(shapes, max(_STRAIGHT_ENOUGH, span / 5000) / self.km)
         # Rounding to a nanometre removes the near-zeros on which intersections overflow.
         return shapely.transform(shapes, lambda xy: self.to_plane(xy, projection).round(12) + 0.0)
+
+
+def defined_crs(crs: Any) -> Any:
+    """A source's CRS, or None for the stand-ins that a GeoPackage without one carries."""
+    return None if re.search(r'"Undefined (Cartesian |geographic )?SRS"', str(crs), re.I) else crs
 
 
 def fits_degrees(points: Floats) -> bool:

@@ -15,6 +15,10 @@ from femepi._base.names import shown
 _MOST_USES = 20  # of the average arc: a small file must not unfold into a huge map
 
 
+def is_topology(content: object) -> bool:
+    return isinstance(content, Mapping) and _kind(content) == "topology"
+
+
 def area_objects(topology: Mapping[str, Any]) -> list[str]:
     """The names of the objects that hold polygons."""
     objects = topology.get("objects")
@@ -29,7 +33,7 @@ def area_objects(topology: Mapping[str, Any]) -> list[str]:
 def as_geojson(topology: Mapping[str, Any], name: str) -> dict[str, Any]:
     """One object of the topology, as a feature collection."""
     item = topology["objects"][name]
-    members = item["geometries"] if item["type"] == "GeometryCollection" else [item]
+    members = item["geometries"] if _kind(item) == "geometrycollection" else [item]
     try:
         arcs = _Arcs(topology["arcs"], topology.get("transform"))
         features = [
@@ -47,13 +51,13 @@ class _Arcs:
         self.lines: list[Floats] = [np.array([xy[:2] for xy in arc], float) for arc in listed]
         if transform:
             # Quantised arcs hold steps, and not places.
-            scale, shift = transform["scale"][:2], transform["translate"][:2]
+            scale, shift = (np.array(transform[key][:2], float) for key in ("scale", "translate"))
             self.lines = [line.cumsum(axis=0) * scale + shift for line in self.lines]
         self.budget = _MOST_USES * sum(map(len, self.lines)) + 100_000
 
     def ring(self, numbers: Any) -> list[list[float]]:
         parts: list[Floats] = []
-        for number in numbers:
+        for number in map(int, numbers):
             if not -len(self.lines) <= number < len(self.lines):
                 raise InputError(f"there is no arc {shown(number)}. Export the TopoJSON again.")
             line = self.lines[number] if number >= 0 else self.lines[~number][::-1]
@@ -64,18 +68,22 @@ class _Arcs:
         return np.vstack(parts).tolist() if parts else []
 
 
+def _kind(item: Mapping[str, Any]) -> str:
+    return str(item.get("type")).strip().lower()
+
+
 def _has_area(item: Any) -> bool:
-    if item.get("type") == "GeometryCollection":
+    if _kind(item) == "geometrycollection":
         return any(map(_has_area, item["geometries"]))
-    return item.get("type") in ("Polygon", "MultiPolygon")
+    return _kind(item) in ("polygon", "multipolygon")
 
 
 def _geometry(item: Any, arcs: _Arcs) -> dict[str, Any] | None:
     if not _has_area(item):
         return None
-    if item["type"] == "GeometryCollection":
+    if _kind(item) == "geometrycollection":
         parts = [_geometry(part, arcs) for part in item["geometries"]]
         return {"type": "GeometryCollection", "geometries": [part for part in parts if part]}
-    polygons = [item["arcs"]] if item["type"] == "Polygon" else item["arcs"]
+    polygons = [item["arcs"]] if _kind(item) == "polygon" else item["arcs"]
     rings = [[arcs.ring(numbers) for numbers in polygon] for polygon in polygons]
     return {"type": "MultiPolygon", "coordinates": rings}
