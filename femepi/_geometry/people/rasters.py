@@ -1,8 +1,8 @@
-"""People from a GeoTIFF with a count, or a density, in each pixel."""
+"""People from a raster with a count, or a density, in each pixel."""
 
 import math
 import os
-import warnings
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,49 +11,41 @@ import numpy as np
 
 from femepi._base import checks, memory
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError, located, warn
-from femepi._files.reading import checked_file
-from femepi._geometry.maps.frames import Frame
+from femepi._base.errors import InputError, warn
+from femepi._geometry.maps.frames import Frame, defined_crs, fits_degrees
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import placing
+from femepi._geometry.raster_files import opened_raster
 
-_KEYS = ("raster", "band", "density", "crs", "units")
+_KEYS = ("raster", "layer", "band", "density", "nodata", "crs", "units")
 _SAMPLES_PER_EDGE = 2.5
 _MOST_PIXELS_BEYOND = 100e6
+_TOO_MANY = 2**31 - 1  # people in one pixel
+_MARKS = (2**15 - 1, 2**16 - 1, *(10**digits - 1 for digits in range(4, 10)))
+_DENSITY_LIKE = re.compile(r"densit|densid|dichte|_pd_|per (square|sq|km)", re.I)
+
+Window = list[tuple[int, int]]  # the range of rows, and that of columns
 
 
 def from_raster(domain: Terrain, spec: Mapping[str, Any], base: Path, even_share: float) -> Floats:
     spec = checks.table(spec, "a raster of people", _KEYS)
     name = spec["raster"]
     file = base / (name if isinstance(name, os.PathLike) else checks.text(name, "raster"))
-    checked_file(file, limit=math.inf)
     if not isinstance(spec.get("density", False), bool):
         raise InputError("density must be true, for people per km², or false, for counts.")
-    try:
-        import rasterio
-    except ImportError:
-        raise InputError("rasters need rasterio. Run: pip install rasterio") from None
-    with located(file):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-                with rasterio.open(file.resolve(), driver="GTiff") as raster:
-                    places, counts, beyond = _samples(domain, raster, spec)
-        except rasterio.errors.RasterioError as error:
-            raise InputError(f"this is not a readable GeoTIFF ({error}).") from None
+    layer = checks.text(spec["layer"], "layer") if "layer" in spec else None
+    with opened_raster(file, layer) as (raster, title):
+        places, counts, beyond = _samples(domain, raster, spec, str(file), title)
         return placing.from_samples(domain, places, counts, beyond, even_share, str(file))
 
 
-def _samples(domain: Terrain, raster: Any, spec: Mapping[str, Any]) -> tuple[Floats, Floats, float]:
+def _samples(
+    domain: Terrain, raster: Any, spec: Mapping[str, Any], label: str, title: str
+) -> tuple[Floats, Floats, float]:
     """Points in km, a few to each cell of the mesh; the people at each; and those far outside."""
-    band = checks.integer(spec.get("band", 1), "band")
-    if band > raster.count:
-        raise InputError(f"there is no band {band}: the raster has {raster.count}.")
-    frame = Frame.declared(spec.get("crs"), spec.get("units"))
-    frame = frame or Frame.declared(raster.crs.to_wkt() if raster.crs else None, None)
-    if frame is None or (raster.transform.is_identity and frame.crs):
-        raise InputError("the raster does not say where it lies. Set crs or units.")
+    band = _Band(raster, _band_number(raster, spec, label), spec.get("nodata"))
+    frame = _frame(raster, spec, domain.lonlat(np.zeros((1, 2))) is not None, label)
 
     def in_plane(columns: Any, rows: Any) -> Floats:
         matrix = np.reshape(tuple(raster.transform), (3, 3))[:2]
@@ -62,18 +54,21 @@ def _samples(domain: Terrain, raster: Any, spec: Mapping[str, Any]) -> tuple[Flo
 
     (top, bottom), (left, right) = window = _window(domain, raster, frame)
     memory.require(24.0 * (bottom - top) * (right - left), "the raster", "Resample it coarser.")
-    values = _pixels(raster, band, window)
-    if (values < 0).any():
-        warn(f"{raster.name} has negative pixels, such as {values.min():g}. They count as no data.")
-        values = np.maximum(values, 0)
-    beyond = _sum_beyond(raster, band, window)
+    values = band.people(window, label)
+    beyond = _sum_beyond(band, window)
     if beyond is None or (beyond and spec.get("density")):
-        warn(f"{raster.name} extends beyond the domain. Only the people within it are counted.")
+        warn(f"{label} extends beyond the domain. Only the people within it are counted.")
         beyond = 0
 
     column, row = (left + right) // 2, (top + bottom) // 2
     corners = in_plane([column, column + 1, column], [row, row, row + 1])
     pixel = np.hypot(*(corners[1:] - corners[0]).T).max()
+    area = abs(triangles.cross(*(corners[1:] - corners[0])))
+    if "density" not in spec and abs(area - 1) > 0.02 and band.seems_a_density(title):
+        raise InputError(
+            "its name or unit suggests people per km². Set density = true if so, or false if "
+            "each pixel holds a count, as in population = { raster = FILE, density = true }."
+        )
     finest = np.quantile(triangles.side_lengths(domain.points, domain.cells), 0.2)
     ratio = pixel / (finest / _SAMPLES_PER_EDGE)
     # Fine pixels are summed in blocks, and coarse ones are cut up.
@@ -99,29 +94,95 @@ def _samples(domain: Terrain, raster: Any, spec: Mapping[str, Any]) -> tuple[Flo
     return places, np.repeat(counts / cuts**2, cuts**2), beyond
 
 
-def _pixels(raster: Any, band: int, window: Any) -> Floats:
-    values = raster.read(band, window=tuple(window), masked=True).astype(float)
-    values = values * raster.scales[band - 1] + raster.offsets[band - 1]
-    return np.nan_to_num(values.filled(0), posinf=0)
+def _band_number(raster: Any, spec: Mapping[str, Any], label: str) -> int:
+    band = checks.integer(spec.get("band", 1), "band")
+    if band > raster.count:
+        raise InputError(f"there is no band {band}: the raster has {raster.count}.")
+    if "band" not in spec and raster.count > 1:
+        if raster.driver != "GTiff":
+            raise InputError(f"there are {raster.count} bands, such as years. Set band to one.")
+        warn(f"{label} has {raster.count} bands, and the first was read. Set band to choose.")
+    return band
 
 
-def _sum_beyond(raster: Any, band: int, window: list[tuple[int, int]]) -> float | None:
+def _frame(raster: Any, spec: Mapping[str, Any], on_globe: bool, label: str) -> Frame:
+    frame = Frame.declared(spec.get("crs"), spec.get("units"))
+    frame = frame or Frame.declared(defined_crs(raster.crs.to_wkt()) if raster.crs else None, None)
+    placed = not raster.transform.is_identity
+    if frame is None and placed and on_globe and fits_degrees(np.reshape(raster.bounds, (2, 2))):
+        warn(f"{label} has no CRS, and was read as degrees. Set crs if that is wrong.")
+        frame = Frame.declared(None, "degrees")
+    if frame is None or (frame.crs and not placed):
+        raise InputError("the raster does not say where it lies. Set crs or units.")
+    return frame
+
+
+class _Band:
+    """The people in one band. `nodata` is the user's mark of no data, or False for none."""
+
+    def __init__(self, raster: Any, number: int, nodata: Any) -> None:
+        if not (nodata is None or nodata is False or checks.is_number(nodata)):
+            raise InputError("nodata must be the number that marks empty pixels, or false.")
+        self.raster, self.number, self.nodata = raster, number, nodata
+
+    def people(self, window: Window, label: str | None = None) -> Floats:
+        """With a label, marks of no data that the raster does not declare are reported."""
+        index = self.number - 1
+        pixels = self.raster.read(self.number, window=tuple(window), masked=True)
+        stored = pixels.astype(float)
+        if checks.is_number(self.nodata):
+            stored[np.isclose(stored.data, self.nodata, rtol=1e-7, atol=0)] = np.ma.masked
+        values = stored * self.raster.scales[index] + self.raster.offsets[index]
+        values = np.nan_to_num(values.filled(0), posinf=0)
+        impossible = (values < 0) | (values >= _TOO_MANY)
+        if label is not None:
+            if impossible.any():
+                warn(
+                    f"{label} has pixels that cannot be people, such as "
+                    f"{values[impossible][0]:.10g}. They count as no data."
+                )
+            if self.nodata is None:
+                _require_no_mark(stored.data[(values > 0) & ~impossible], pixels.dtype == np.uint8)
+        values[impossible] = 0
+        return values
+
+    def seems_a_density(self, title: str) -> bool:
+        tags = self.raster.tags(self.number)
+        unit = self.raster.units[self.number - 1] or tags.get("units", "")
+        words = " ".join([title, tags.get("long_name", ""), unit])
+        return "km" in unit or bool(_DENSITY_LIKE.search(words))
+
+
+def _require_no_mark(values: Floats, in_bytes: bool) -> None:
+    """Refuse a largest value that looks like a mark of no data, but could be people."""
+    top = values.max(initial=0)
+    if top in _MARKS or (in_bytes and top == 255):
+        below = values[values < top]
+        if len(values) - len(below) > 1 or top > 2 * below.max(initial=0):
+            raise InputError(
+                f"{len(values) - len(below):,} pixels hold {top:.0f}, which often marks no data. "
+                f"If it does, write population = {{ raster = FILE, nodata = {top:.0f} }}; if they "
+                "are people, set nodata = false."
+            )
+
+
+def _sum_beyond(band: _Band, window: Window) -> float | None:
     """The sum of the pixels round the window; None if they are too many to read."""
     (top, bottom), (left, right) = window
-    height, width = raster.shape
+    height, width = band.raster.shape
     if height * width - (bottom - top) * (right - left) > _MOST_PIXELS_BEYOND:
         return None
     strips = [(0, top, 0, width), (bottom, height, 0, width)]
     strips += [(top, bottom, 0, left), (top, bottom, right, width)]
     return sum(
-        float(np.maximum(_pixels(raster, band, [(row, min(row + 256, end)), (x0, x1)]), 0).sum())
+        float(band.people([(row, min(row + 256, end)), (x0, x1)]).sum())
         for start, end, x0, x1 in strips
         for row in range(start, end, 256)
         if x1 > x0
     )
 
 
-def _window(domain: Terrain, raster: Any, frame: Frame) -> list[tuple[int, int]]:
+def _window(domain: Terrain, raster: Any, frame: Frame) -> Window:
     """The ranges of rows and of columns that cover the domain, with a margin."""
     reach = 2 * domain.size * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
     points = (domain.points[:, None] + reach).reshape(-1, 2)
