@@ -125,6 +125,10 @@ def _report(summary: dict[str, Any]) -> str:
         lines.append(f"{'People':<20}{summary['population']:,.0f}")
     if summary["point_data"]:
         lines.append(f"{'Point data':<20}{', '.join(summary['point_data'])}")
+    borders = [f"{name} ({_amount(km)} km)" for name, km in summary.get("lines", {}).items() if km]
+    if borders:
+        more = ", ..." if len(borders) > _MOST_LISTED else ""
+        lines.append(f"{'Named lines':<20}{', '.join(borders[:_MOST_LISTED])}{more}")
     listed = list(summary["regions"].items())[:_MOST_LISTED]
     if listed:
         width = max(len("Region"), *(len(name) for name, _ in listed))

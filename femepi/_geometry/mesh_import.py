@@ -24,6 +24,7 @@ from femepi._geometry.maps.regions import Regions
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.formats.mesh_formats import read_mesh
 from femepi._geometry.meshes.formats.raw_mesh import RawMesh, writable_name
+from femepi._geometry.meshes.lines import Line, among, outer_edges
 from femepi._geometry.meshes.sampling import containing_cells
 from femepi._geometry.meshes.sizing import require_nodes
 from femepi._geometry.meshes.terrain import Terrain
@@ -114,6 +115,7 @@ def _cleaned(raw: RawMesh, frame: Frame | None, notes: list[str]) -> Terrain:
         regions = {name: regions[name] for name in known["regions"] if name in regions}
         districts = tuple(name for name in known["districts"] if name in regions)
     used, index = np.unique(cells, return_inverse=True)
+    lines = _on_the_boundary(raw.lines, twin, cells, used)
     cells = index.reshape(-1, 3).astype(np.int32)
     return Terrain(
         points=points[used],
@@ -121,9 +123,23 @@ def _cleaned(raw: RawMesh, frame: Frame | None, notes: list[str]) -> Terrain:
         size=float(np.median(triangles.side_lengths(points[used], cells))),
         regions=regions,
         districts=districts,
+        lines=lines,
         point_data=_fields(raw.point_data, used, notes),
         projection=own if frame else projection,
     )
+
+
+def _on_the_boundary(
+    lines: Mapping[str, Line], twin: Ints, cells: Ints, used: Ints
+) -> dict[str, Line]:
+    """The boundary edges of each line, once duplicate nodes are merged and unused ones dropped."""
+    if not lines:
+        return {}
+    outer, kept = outer_edges(cells)[0], {}
+    for name, (edges, number) in lines.items():
+        listed = edges[((edges >= 0) & (edges < len(twin))).all(axis=1)]
+        kept[name] = Line(np.searchsorted(used, outer[among(outer, twin[listed])]), number)
+    return kept
 
 
 def _from_note(text: str) -> tuple[dict[str, list[str]], Projection | None]:

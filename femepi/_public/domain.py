@@ -40,6 +40,7 @@ class Domain(Terrain):
         point_data: Nodal fields that came with a mesh file.
         places: The district and the attributes of each feature of the map.
         aliases: Other names for regions.
+        lines: The named parts of the boundary that came with a mesh, each with its `edges`.
     """
 
     @classmethod

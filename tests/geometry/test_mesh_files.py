@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import meshio
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from femepi._geometry.meshes.quality import described
 
 pytestmark = pytest.mark.filterwarnings("error::femepi.FemepiWarning")
 
+CASES = Path(__file__).parent / "cases"
 # Two unit squares side by side: two triangles, one of them clockwise, and a quadrilateral.
 POINTS = np.array([(0, 0, 0), (1, 0, 0), (2, 0, 0), (0, 1, 0), (1, 1, 0), (2, 1, 0)], float)
 TRIANGLES, QUAD = [[0, 1, 4], [0, 3, 4]], [[1, 2, 5, 4]]
@@ -234,3 +237,23 @@ def test_other_programs_read_the_regions(tmp_path, morocco):
         meshio.read(tmp_path / "a.vtu").cell_data["district"][0],
     ):
         assert (numbers == morocco.districts.index("Oriental")).sum() == cells
+
+
+@pytest.mark.parametrize(
+    ("case", "areas"),
+    [
+        ("gmsh-partitioned", {"west": 12, "east": 6}),
+        ("gmsh-parametric-nodes", {"west side": 12, "Fès": 6}),
+    ],
+)
+def test_other_ways_that_gmsh_saves(case, areas, assert_valid):
+    domain = Domain.from_mesh(CASES / case / "mesh.msh")
+    assert_valid(domain)
+    assert domain.region_areas == pytest.approx(areas)
+    assert case == "gmsh-partitioned" or len(domain.cells) == 118
+
+
+def test_text_that_meshio_wrote_under_numpy_2():
+    domain = Domain.from_mesh(CASES / "gmsh-numpy2-reprs/mesh.msh")
+    assert (len(domain.cells), domain.area) == (2, 1)
+    assert domain.population.tolist() == [1, 2, 3, 4]

@@ -38,6 +38,9 @@ def described(domain: Terrain) -> dict[str, Any]:
         "projection": domain.projection and domain.projection.definition,
         "point_data": list(domain.point_data),
     }
+    if domain.lines:
+        steps = {name: np.diff(points[line.edges], axis=1) for name, line in domain.lines.items()}
+        summary["lines"] = {k: float(np.linalg.norm(v, axis=2).sum()) for k, v in steps.items()}
     if domain.population is not None:
         totals = region_weights(domain.sites, domain.regions) @ domain.population
         summary["population"] = float(domain.sites.mass @ domain.population)

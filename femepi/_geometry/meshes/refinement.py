@@ -1,4 +1,4 @@
-"""Conforming refinement of all cells or of some, keeping regions and people."""
+"""Conforming refinement of all cells or of some, keeping regions, lines and people."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,6 +10,7 @@ from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.lines import halved
 from femepi._geometry.meshes.sizing import require_nodes
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.meshes.totals import with_totals, zone_weights
@@ -34,6 +35,7 @@ def refined(domain: Terrain, cells: Any) -> tuple[Terrain, csr_array]:
         regions={name: np.flatnonzero(has[zone]) for name, has in domain.sites.membership.items()},
         size=domain.size / 2 if marked.all() else domain.size,
         point_data={name: prolongation @ values for name, values in domain.point_data.items()},
+        lines={name: halved(line, ends, nodes) for name, line in domain.lines.items()},
         _recipe=domain._recipe if marked.all() else None,
     )
     if domain.population is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from femepi._geometry.maps.places import Place
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town
+from femepi._geometry.meshes.lines import Line
 from femepi._geometry.meshes.terrain import Terrain
 
 
@@ -22,10 +23,12 @@ def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
         "projection": centre and [centre.lon, centre.lat],
         "towns": [list(town) for town in domain.towns],
         "aliases": domain.aliases,
+        "lines": [[name, line.number] for name, line in domain.lines.items()],
     }
     arrays: dict[str, Any] = {"points": domain.points, "cells": domain.cells}
     arrays |= {f"region_{k}": cells for k, cells in enumerate(domain.regions.values())}
     arrays |= {f"point_data_{k}": values for k, values in enumerate(domain.point_data.values())}
+    arrays |= {f"line_{k}": line.edges for k, line in enumerate(domain.lines.values())}
     if domain.population is not None:
         arrays["population"] = domain.population
     if domain.places:
@@ -37,6 +40,7 @@ def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> Terrain:
     places = json.loads(arrays["places"].tobytes()) if "places" in arrays else []
+    lines = enumerate(meta.get("lines", []))
     return Terrain(
         points=arrays["points"],
         cells=arrays["cells"],
@@ -47,6 +51,7 @@ def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> Terrain:
         point_data={n: arrays[f"point_data_{k}"] for k, n in enumerate(meta["point_data"])},
         places=tuple(Place(*place) for place in places),
         aliases=dict(meta.get("aliases", {})),
+        lines={name: Line(arrays[f"line_{k}"], number) for k, (name, number) in lines},
         projection=Projection(*meta["projection"]) if meta["projection"] else None,
         towns=tuple(Town(*town) for town in meta["towns"]),
     )

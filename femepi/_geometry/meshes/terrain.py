@@ -16,6 +16,7 @@ from femepi._geometry.maps.places import Place, checked_aliases
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town, find_town
 from femepi._geometry.meshes import triangles
+from femepi._geometry.meshes.lines import Line, among
 from femepi._geometry.meshes.sites import Sites
 
 
@@ -32,6 +33,7 @@ class Terrain:
     point_data: dict[str, Floats] = field(default_factory=dict)
     places: tuple[Place, ...] = ()
     aliases: dict[str, str] = field(default_factory=dict)
+    lines: dict[str, Line] = field(default_factory=dict)
     projection: Projection | None = None
     towns: tuple[Town, ...] = ()
     _recipe: "partial[Terrain] | None" = None
@@ -57,16 +59,19 @@ class Terrain:
 
     @cached_property
     def mesh(self) -> Any:
-        """The `skfem.MeshTri` with the same numbering, and the regions as its subdomains."""
+        """The `skfem.MeshTri` with the same numbering. Regions are subdomains, lines boundaries."""
         from skfem import MeshTri
 
-        return MeshTri(
+        mesh = MeshTri(
             np.ascontiguousarray(self.points.T),
             np.ascontiguousarray(self.cells.T),
             _subdomains=dict(self.regions) or None,
             sort_t=False,
             validate=False,
         )
+        facets = {name: among(mesh.facets.T, line.edges) for name, line in self.lines.items()}
+        named = {name: own.astype(np.int32) for name, own in facets.items() if len(own)}
+        return mesh.with_boundaries(named) if named else mesh
 
     def region(self, name: str) -> str:
         """The region that `name` spells, across case and accents, or is an alias of."""

@@ -13,10 +13,10 @@ from femepi._base import checks, memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._geometry.maps.frames import Frame, defined_crs, fits_degrees
+from femepi._geometry.maps.raster_files import opened_raster
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import placing
-from femepi._geometry.raster_files import opened_raster
 
 _KEYS = ("raster", "layer", "band", "density", "nodata", "crs", "units")
 _SAMPLES_PER_EDGE = 2.5

@@ -5,21 +5,30 @@ meshio cannot serve here: it refuses partly tagged files and keeps one group for
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
-from femepi._geometry.meshes.formats.raw_mesh import VOLUME_MESH, RawMesh
+from femepi._geometry.meshes.formats.raw_mesh import VOLUME_MESH, RawMesh, skfem_parts
+from femepi._geometry.meshes.lines import Line
 
-# For each element type: its nodes, and its corners if it is a surface.
-_ELEMENTS = {15: (1, 0), 1: (2, 0), 8: (3, 0), 26: (4, 0), 27: (5, 0), 28: (6, 0)}
+# For each element type: its nodes, and its corners if it is a line or a surface.
+_ELEMENTS = {15: (1, 0), 1: (2, 2), 8: (3, 2), 26: (4, 2), 27: (5, 2), 28: (6, 2)}
 _ELEMENTS |= {2: (3, 3), 9: (6, 3), 20: (9, 3), 21: (10, 3), 22: (12, 3), 23: (15, 3)}
 _ELEMENTS |= {24: (15, 3), 25: (21, 3), 3: (4, 4), 10: (9, 4), 16: (8, 4), 36: (16, 4), 37: (25, 4)}
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
-Block = tuple[Ints, Ints, int, list[int]]  # element tags, corners, entity, physical groups
+# By dimension and tag: the entity as it was drawn, before any partition, and its physical groups.
+Entities = dict[tuple[int, int], tuple[int, list[int]]]
+
+
+class Block(NamedTuple):
+    tags: Ints
+    corners: Ints
+    entity: int
+    groups: list[int]
 
 
 class _Stream:
@@ -28,6 +37,8 @@ class _Stream:
     def __init__(self, body: bytes, order: str | None, size_bytes: int = 8) -> None:
         self.body, self.order, self.position = body, order, 0
         self.types = {"int": "i4", "size": f"u{size_bytes}", "float": "f8"}
+        if order is None and b"np." in body:
+            body = re.sub(rb"np\.\w+\(|\)", b"", body)  # as meshio writes text under NumPy 2
         self.values = np.array(body.split() if order is None else [], float)
 
     def take(self, kind: str, count: int) -> Any:
@@ -66,20 +77,26 @@ def read_gmsh(data: bytes) -> RawMesh:
     order = ("<" if mark[:1] == b"\1" else ">") if int(binary) else None
     if not (version.startswith(b"2") or version == b"4.1"):
         raise InputError(f"this is Gmsh format {version.decode()}. Save it as 4.1 or 2.2.")
-    if not {"Nodes", "Elements"} <= sections.keys():
+    if "Elements" not in sections or not sections.keys() & {"Nodes", "ParametricNodes"}:
         raise InputError("the file has no nodes or no elements. Mesh the geometry, then save it.")
     if version == b"4.1":
-        stream = {
-            name: _Stream(sections[name], order, int(size_bytes))
-            for name in sections.keys() & {"Entities", "Nodes", "Elements"}
-        }
-        tags, points = _nodes_4(stream["Nodes"])
-        groups = _surface_groups(stream["Entities"]) if "Entities" in stream else {}
-        blocks = list(_elements_4(stream["Elements"], groups))
+        entities: Entities = {}
+        for name in ("Entities", "PartitionedEntities"):
+            if name in sections:
+                stream = _Stream(sections[name], order, int(size_bytes))
+                entities |= _entities(stream, partitioned=name != "Entities")
+        tags, points = _nodes_4(_Stream(sections["Nodes"], order, int(size_bytes)))
+        stream = _Stream(sections["Elements"], order, int(size_bytes))
+        elements = list(_elements_4(stream, entities))
     else:
-        count, _, body = sections["Nodes"].partition(b"\n")
-        tags, points = _Stream(body, order).tagged_rows(int(count), 3)
-        blocks = list(_elements_2(sections["Elements"], order))
+        count, _, body = sections.get("Nodes", sections.get("ParametricNodes", b"")).partition(
+            b"\n"
+        )
+        read = _Stream.tagged_rows if "Nodes" in sections else _parametric_nodes
+        tags, points = read(_Stream(body, order), int(count), 3)
+        elements = list(_elements_2(sections["Elements"], order))
+    blocks = [block for block in elements if block.corners.shape[1] > 2]
+    curves = [block for block in elements if block.corners.shape[1] == 2]
 
     by_tag = np.argsort(tags)
 
@@ -89,12 +106,27 @@ def read_gmsh(data: bytes) -> RawMesh:
             raise ValueError("an element or a value refers to a node that is not listed")
         return found
 
-    mesh = RawMesh(points[by_tag], [numbers(block[1]) for block in blocks])
-    mesh.regions = _regions(blocks, _surface_names(sections.get("PhysicalNames", b"")))
-    mesh.order = np.concatenate([block[0] for block in blocks]) if blocks else None
+    mesh = RawMesh(points[by_tag], [numbers(block.corners) for block in blocks])
+    if not blocks:
+        return mesh
+    names = sections.get("PhysicalNames", b"")
+    mesh.regions = {name: own for name, (_, own) in _groups(blocks, _names(names, 2)).items()}
+    if curves:
+        # A line may run on beyond the surfaces that were saved.
+        ends = np.vstack([block.corners for block in curves])
+        edges = numbers(np.where(np.isin(ends, tags).all(axis=1, keepdims=True), ends, tags[0]))
+        groups = _groups(curves, _names(names, 1))
+        mesh.lines = {name: Line(edges[own], tag) for name, (tag, own) in groups.items()}
+    mesh.order = np.concatenate([block.tags for block in blocks])
     mesh.note = sections.get("Femepi", b"").decode()
+    marks = {}
+    for body in (body for name, body in listed if name == "ElementData" and b"skfem:" in body[:99]):
+        name, cells, values = _data(body, order)
+        marks[name] = values[np.argsort(cells)[np.searchsorted(np.sort(cells), mesh.order)], 0]
+    regions, lines = skfem_parts(marks, mesh.blocks)
+    mesh.regions, mesh.lines = mesh.regions | regions, mesh.lines | lines
     for body in (body for name, body in listed if name == "NodeData"):
-        name, nodes, values = _node_data(body, order)
+        name, nodes, values = _data(body, order)
         # The first of a series in time is the initial value.
         field = mesh.point_data.setdefault(name, np.full((len(tags), values.shape[1]), np.nan))
         field[numbers(nodes)] = np.where(
@@ -120,8 +152,8 @@ def _text(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
-def _surface_names(body: bytes) -> dict[int, str]:
-    found = re.findall(rb'^\s*2\s+(\d+)\s+"(.*)"', body, re.MULTILINE)
+def _names(body: bytes, dimension: int) -> dict[int, str]:
+    found = re.findall(rb'^\s*%d\s+(\d+)\s+"(.*)"' % dimension, body, re.MULTILINE)
     return {int(tag): _text(name) for tag, name in found if name.strip()}
 
 
@@ -133,18 +165,34 @@ def _shape(kind: int) -> tuple[int, int]:
     return _ELEMENTS[kind]
 
 
-def _surface_groups(stream: _Stream) -> dict[int, list[int]]:
-    groups = {}
+def _entities(stream: _Stream, partitioned: bool) -> Entities:
+    if partitioned:
+        stream.one("size")
+        stream.take("int", 2 * stream.one("size"))  # ghosts
+    found = {}
     for dimension, count in enumerate(stream.take("size", 4)[:3]):
         for _ in range(count):
             tag = stream.one("int")
+            drawn_in, drawn = stream.take("int", 2).tolist() if partitioned else (dimension, tag)
+            if partitioned:
+                stream.take("int", stream.one("size"))
             stream.take("float", 6 if dimension else 3)
-            physical = stream.take("int", stream.one("size"))
+            physical = abs(stream.take("int", stream.one("size"))).tolist()
             if dimension:
                 stream.take("int", stream.one("size"))
-            if dimension == 2:
-                groups[tag] = abs(physical).tolist()
-    return groups
+            # A cut between partitions was never drawn, and carries the groups of its surface.
+            found[dimension, tag] = (drawn, physical) if drawn_in == dimension else (0, [])
+    return found
+
+
+def _parametric_nodes(stream: _Stream, count: int, width: int) -> tuple[Ints, Floats]:
+    """In format 2.2, each node is followed by its entity and by its place on that."""
+    tags, points = [], []
+    for _ in range(count):
+        tags.append(stream.one("int"))
+        points.append(stream.take("float", width))
+        stream.take("float", stream.take("int", 2)[0] % 3)
+    return np.array(tags), np.array(points)
 
 
 def _nodes_4(stream: _Stream) -> tuple[Ints, Floats]:
@@ -157,13 +205,14 @@ def _nodes_4(stream: _Stream) -> tuple[Ints, Floats]:
     return np.concatenate(tags), np.vstack(points)
 
 
-def _elements_4(stream: _Stream, groups: dict[int, list[int]]) -> Iterator[Block]:
+def _elements_4(stream: _Stream, entities: Entities) -> Iterator[Block]:
     for _ in range(stream.take("size", 4)[0]):
-        _dimension, entity, kind = stream.take("int", 3).tolist()
+        dimension, tag, kind = stream.take("int", 3).tolist()
         count, (nodes, corners) = stream.one("size"), _shape(kind)
         rows = stream.take("size", count * (1 + nodes)).reshape(count, 1 + nodes)
         if corners:
-            yield rows[:, 0], rows[:, 1 : 1 + corners], entity, groups.get(entity, [])
+            entity, groups = entities.get((dimension, tag), (tag, []))
+            yield Block(rows[:, 0], rows[:, 1 : 1 + corners], entity, groups)
 
 
 def _elements_2(section: bytes, order: str | None) -> Iterator[Block]:
@@ -189,26 +238,27 @@ def _elements_2(section: bytes, order: str | None) -> Iterator[Block]:
             pairs, index = np.unique(labels, axis=0, return_inverse=True)
             for k, (group, entity) in enumerate(pairs.tolist()):
                 own = table[index.ravel() == k]
-                yield own[:, 0], own[:, 1 + tags :][:, :corners], entity, [abs(group)] * bool(group)
+                groups = [abs(group)] * bool(group)
+                yield Block(own[:, 0], own[:, 1 + tags :][:, :corners], entity, groups)
 
 
-def _regions(blocks: list[Block], names: dict[int, str]) -> dict[str, Ints]:
-    """The physical surfaces; in a file without any, the elementary ones if there are several."""
-    tagged = any(block[3] for block in blocks)
+def _groups(blocks: list[Block], names: dict[int, str]) -> dict[str, tuple[int, Ints]]:
+    """The tag and the elements of each physical group; without any, of entities, if several."""
+    tagged = any(block.groups for block in blocks)
     members: dict[int, list[Ints]] = {}
     start = 0
     for tags, _, entity, groups in blocks:
         for group in groups if tagged else [entity]:
             members.setdefault(group, []).append(start + np.arange(len(tags)))
         start += len(tags)
-    regions: dict[str, list[Ints]] = {}
+    named: dict[str, tuple[int, list[Ints]]] = {}
     for group in sorted(members) if tagged or len(members) > 1 else []:
         name = names.get(group, str(group)) if tagged else str(group)
-        regions.setdefault(name, []).extend(members[group])
-    return {name: np.concatenate(parts) for name, parts in regions.items()}
+        named.setdefault(name, (group, []))[1].extend(members[group])
+    return {name: (tag, np.concatenate(parts)) for name, (tag, parts) in named.items()}
 
 
-def _node_data(body: bytes, order: str | None) -> tuple[str, Ints, Floats]:
+def _data(body: bytes, order: str | None) -> tuple[str, Ints, Floats]:
     lists = []
     for _ in range(3):  # texts, reals and integers, each list after its length
         count, body = body.split(b"\n", 1)

@@ -1,13 +1,14 @@
-"""Writing a domain for Gmsh and ParaView, so that reading it back loses nothing."""
+"""Writing a domain for Gmsh and ParaView, so that it reads back with its regions and fields."""
 
 import json
 import os
 from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._files.vtu import VtuWriter
 from femepi._files.writing import replacing
@@ -46,9 +47,9 @@ def _fields(domain: Terrain) -> dict[str, Floats]:
 def _gmsh_lines(domain: Terrain) -> Iterator[str]:
     """Format 4.1, in which a surface can be in several groups. Each zone is one surface."""
     sites, nodes, cells = domain.sites, len(domain.points), len(domain.cells)
-    covers = dict(sites.membership)
+    covers, lines = dict(sites.membership), _tagged_lines(domain)
     bare = ~np.any([np.zeros(sites.zones, bool), *covers.values()], axis=0)
-    if covers and bare.any():
+    if (covers or lines) and bare.any():
         # Gmsh saves only what is in a group, and other readers refuse a partly tagged file.
         covers["rest" + "_" * max((len(n) for n in covers if n.startswith("rest")), default=0)] = (
             bare
@@ -58,18 +59,24 @@ def _gmsh_lines(domain: Terrain) -> Iterator[str]:
     )
     table = np.array(list(covers.values())).reshape(len(covers), sites.zones)
 
-    yield f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(covers)}"
+    yield f"$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$PhysicalNames\n{len(covers) + len(lines)}"
+    yield from (f'1 {tag} "{writable_name(name)}"' for name, (_, tag) in lines.items())
     yield from (f'2 {tag} "{writable_name(name)}"' for tag, name in enumerate(covers, 1))
-    yield f"$EndPhysicalNames\n$Entities\n0 0 {sites.zones} 0"
+    yield f"$EndPhysicalNames\n$Entities\n0 {len(lines)} {sites.zones} 0"
+    for curve, (edges, tag) in enumerate(lines.values(), 1):
+        yield _entity(curve, domain.points[edges.ravel()], [tag])
     for zone, own in enumerate(by_zone):
-        corners = domain.points[domain.cells[own].ravel()]
-        (x0, y0), (x1, y1) = corners.min(axis=0), corners.max(axis=0)
         groups = np.flatnonzero(table[:, zone]) + 1
-        yield " ".join(map(str, [zone + 1, x0, y0, 0, x1, y1, 0, len(groups), *groups, 0]))
+        yield _entity(zone + 1, domain.points[domain.cells[own].ravel()], groups.tolist())
     yield f"$EndEntities\n$Nodes\n1 {nodes} 1 {nodes}\n2 1 0 {nodes}"
     yield from map(str, range(1, nodes + 1))
     yield from (f"{x} {y} 0" for x, y in domain.points.tolist())
-    yield f"$EndNodes\n$Elements\n{sites.zones} {cells} 1 {cells}"
+    elements = cells + sum(len(edges) for edges, _ in lines.values())
+    yield f"$EndNodes\n$Elements\n{len(lines) + sites.zones} {elements} 1 {elements}"
+    tags = count(cells + 1)
+    for curve, (edges, _) in enumerate(lines.values(), 1):
+        yield f"1 {curve} 1 {len(edges)}"
+        yield from (f"{next(tags)} {a} {b}" for a, b in (edges + 1).tolist())
     for zone, own in enumerate(by_zone):
         yield f"2 {zone + 1} 2 {len(own)}"
         rows = np.column_stack([own, domain.cells[own]]) + 1
@@ -80,6 +87,21 @@ def _gmsh_lines(domain: Terrain) -> Iterator[str]:
         yield from (f"{node} {value}" for node, value in enumerate(values.tolist(), 1))
         yield "$EndNodeData"
     yield f"$Femepi\n{_note(domain)}\n$EndFemepi"
+
+
+def _tagged_lines(domain: Terrain) -> dict[str, tuple[Ints, int]]:
+    """The edges of each line, and its own tag or else a free one."""
+    free = count(1 + max((line.number or 0 for line in domain.lines.values()), default=0))
+    return {
+        name: (edges, number or next(free))
+        for name, (edges, number) in domain.lines.items()
+        if len(edges)
+    }
+
+
+def _entity(tag: int, points: Floats, groups: list[int]) -> str:
+    (x0, y0), (x1, y1) = points.min(axis=0), points.max(axis=0)
+    return " ".join(map(str, [tag, x0, y0, 0, x1, y1, 0, len(groups), *groups, 0]))
 
 
 def _write_vtu(domain: Terrain, path: Path) -> None:

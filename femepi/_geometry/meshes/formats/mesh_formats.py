@@ -20,7 +20,13 @@ from femepi._base.names import fold, match, shown
 from femepi._files.reading import checked_file, read_text
 from femepi._geometry.meshes.formats import raw_mesh
 from femepi._geometry.meshes.formats.gmsh import read_gmsh
-from femepi._geometry.meshes.formats.raw_mesh import VOLUME_MESH, RawMesh, numbered_regions
+from femepi._geometry.meshes.formats.raw_mesh import (
+    VOLUME_MESH,
+    RawMesh,
+    numbered_lines,
+    numbered_regions,
+)
+from femepi._geometry.meshes.lines import Line
 
 MESH_SUFFIXES = (
     ".msh",
@@ -106,7 +112,14 @@ def _from_freefem(file: Path) -> RawMesh:
     rows = _rows(words, 3 + points.size, cells, 4)
     if (rows % 1).any():
         raise InputError("this is not a flat FreeFem mesh of triangles.")
-    return RawMesh(points[:, :2], [rows[:, :3].astype(np.int64) - 1], numbered_regions(rows[:, 3]))
+    start = 3 + points.size + rows.size
+    edges = _rows(words, start, min(int(words[2]), (len(words) - start) // 3), 3)
+    return RawMesh(
+        points[:, :2],
+        [rows[:, :3].astype(np.int64) - 1],
+        numbered_regions(rows[:, 3]),
+        lines=numbered_lines(edges[:, :2] - 1, edges[:, 2]),
+    )
 
 
 def _from_medit(file: Path) -> RawMesh:
@@ -126,13 +139,17 @@ def _from_medit(file: Path) -> RawMesh:
         raise InputError(VOLUME_MESH)
     points = table("vertices", 3)[:, :-1]
     blocks, tags = [], [np.zeros(0)]
+    lines: dict[str, Line] = {}
     for key in sections:
         if kind := re.fullmatch(r"(triangles|quadrilaterals)([pq]\d)?", key):
             corners = 3 if kind[1] == "triangles" else 4
             rows = table(key, corners + 1)
             blocks.append(rows[:, :corners].astype(np.int64) - 1)
             tags.append(rows[:, -1])
-    return RawMesh(points, blocks, numbered_regions(np.concatenate(tags)))
+        elif re.fullmatch(r"edges(p\d)?", key):
+            rows = table(key, 3)
+            lines |= numbered_lines(rows[:, :2] - 1, rows[:, -1])
+    return RawMesh(points, blocks, numbered_regions(np.concatenate(tags)), lines=lines)
 
 
 def _from_triangle(file: Path) -> RawMesh:
@@ -158,7 +175,12 @@ def _from_skfem(mesh: Any) -> RawMesh:
     regions = {
         str(name): np.arange(mesh.t.shape[1])[own] for name, own in (mesh.subdomains or {}).items()
     }
-    return RawMesh(np.array(mesh.doflocs.T), [mesh.t[: mesh.refdom.nnodes].T], regions)
+    lines = {
+        str(name): Line(mesh.facets[:2, np.asarray(own)].T)
+        for name, own in (mesh.boundaries or {}).items()
+        if len(own)
+    }
+    return RawMesh(np.array(mesh.doflocs.T), [mesh.t[: mesh.refdom.nnodes].T], regions, lines=lines)
 
 
 def _from_meshio(file: Path, kind: str, name: str | None) -> RawMesh:
@@ -183,8 +205,18 @@ def _from_meshio(file: Path, kind: str, name: str | None) -> RawMesh:
     arrays = {
         key: np.concatenate([data[k] for k in flat]) for key, data in mesh.cell_data.items() if flat
     }
-    names = {int(tag[0]): key for key, tag in mesh.field_data.items() if list(tag[1:]) == [2]}
-    return RawMesh(mesh.points, blocks, _tagged(arrays, name, names), dict(mesh.point_data))
+    names, line_names = (
+        {int(tag[0]): key for key, tag in mesh.field_data.items() if list(tag[1:]) == [dimension]}
+        for dimension in (2, 1)
+    )
+    marked, lines = raw_mesh.skfem_parts(arrays, blocks)
+    curves = [k for k, block in enumerate(mesh.cells) if block.dim == 1]
+    for key in mesh.cell_data.keys() & {"gmsh:physical", "medit:ref"} if curves else ():
+        edges = np.vstack([mesh.cells[k].data[:, :2] for k in curves])
+        tags = np.concatenate([mesh.cell_data[key][k] for k in curves])
+        lines |= numbered_lines(edges, tags, line_names)
+    regions = _tagged(arrays, name, names) | marked
+    return RawMesh(mesh.points, blocks, regions, dict(mesh.point_data), lines=lines)
 
 
 @contextlib.contextmanager
@@ -231,16 +263,16 @@ def _from_vtk(file: Path, name: str | None) -> RawMesh:
         note = np.asarray(grid.field_data[raw_mesh.NOTE_ARRAY], np.uint8).tobytes().decode()
     names = dict(enumerate(json.loads(note)["districts"])) if note else {}
     point_data = {key: np.array(grid.point_data[key]) for key in grid.point_data}
-    return RawMesh(
-        np.array(grid.points), blocks, _tagged(arrays, name, names), point_data, None, note
-    )
+    marked, lines = raw_mesh.skfem_parts(arrays, blocks)
+    regions = _tagged(arrays, name, names) | marked
+    return RawMesh(np.array(grid.points), blocks, regions, point_data, None, note, lines)
 
 
 def _tagged(arrays: Mapping[str, Any], name: str | None, names: dict[int, str]) -> dict[str, Any]:
     """Regions from the cell array that numbers them, and from arrays that each mark one."""
     masks, numbered = {}, {}
     for key, values in arrays.items():
-        if marked := re.match(rf"(?:{raw_mesh.REGION_PREFIX}|skfem:s:)(.+)", key):
+        if marked := re.match(rf"{raw_mesh.REGION_PREFIX}(.+)", key):
             masks[marked[1]] = np.flatnonzero(values)
         elif values.dtype.kind in "US" or (
             values.size == len(values) and not (values % 1 != 0).any() and "skfem:" not in key

@@ -1,6 +1,7 @@
 """A mesh as its file gives it, before any cleaning."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._geometry.maps.naming import MOST_DISTRICTS
+from femepi._geometry.meshes.lines import Line
 
 VOLUME_MESH = "this is a volume mesh. femepi needs a flat mesh of triangles or quadrilaterals."
 # The names that `Domain.write` gives to what is not point data.
@@ -27,6 +29,7 @@ class RawMesh:
     point_data: dict[str, Any] = field(default_factory=dict)
     order: Ints | None = None  # the cells' own numbers, where blocks do not follow them
     note: str = ""  # JSON left by `Domain.write`
+    lines: dict[str, Line] = field(default_factory=dict)
 
 
 def numbered_regions(tags: Any, names: dict[int, str] | None = None) -> dict[str, Ints]:
@@ -41,6 +44,34 @@ def numbered_regions(tags: Any, names: dict[int, str] | None = None) -> dict[str
     if not tags.any() and not names:
         return {}
     return {names.get(tag, str(tag)): np.flatnonzero(tags == tag) for tag in values}
+
+
+def numbered_lines(edges: Any, tags: Any, names: dict[int, str] | None = None) -> dict[str, Line]:
+    """One line for each tag above zero. With more tags than a user would give, there is none."""
+    tags, names = np.asarray(tags).ravel().astype(np.int64), names or {}
+    values = np.unique(tags[tags > 0]).tolist()
+    return {
+        names.get(tag, str(tag)): Line(np.asarray(edges)[tags == tag].astype(np.int64), tag)
+        for tag in (values if len(values) <= MOST_DISTRICTS else [])
+    }
+
+
+def skfem_parts(
+    arrays: Mapping[str, Any], blocks: Sequence[Ints]
+) -> tuple[dict[str, Ints], dict[str, Line]]:
+    """The subdomains and boundaries that scikit-fem saves as cell arrays."""
+    regions: dict[str, Ints] = {}
+    lines = {}
+    for key, values in arrays.items():
+        if key.startswith("skfem:s:"):
+            regions[key[8:]] = np.flatnonzero(values)
+        elif key.startswith("skfem:b:"):
+            # Bit k marks the side from corner k to the next.
+            cells = np.vstack([block for block in blocks if len(block)])
+            cell, side = np.nonzero(np.reshape(values, (-1, 1)).astype(int) >> np.arange(4) & 1)
+            ends = [cells[cell, (side + k) % cells.shape[1]] for k in (0, 1)]
+            lines[key[8:]] = Line(np.column_stack(ends))
+    return regions, lines
 
 
 def writable_name(name: str) -> str:
