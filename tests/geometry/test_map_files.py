@@ -215,6 +215,12 @@ def test_namesakes_in_two_provinces():
     assert list(json.loads(printed)["regions"]) == THREE
 
 
+def test_namesakes_keep_their_own_people(people_in):
+    with pytest.warns(FemepiWarning):
+        domain = Domain.from_outline(NAMESAKES, size=15, population=NAMESAKES.parent / "census.csv")
+    assert people_in(domain) == pytest.approx(dict(zip(THREE, (1000, 2000, 9000), strict=True)))
+
+
 @pytest.mark.parametrize(
     ("columns", "expected"),
     [
