@@ -8,14 +8,14 @@ import numpy as np
 from femepi._base.errors import warn
 from femepi._files.writing import replacing
 from femepi._geometry.meshes.borders import Borders
+from femepi._model.network import network_of
 from femepi._simulation.records.record import Record, domain_for
 
 
 def regional_figures(result: Record, zones: np.ndarray) -> dict[str, float]:
     """The figures of the place that these zones make up."""
-    figures = {
-        "people": sum(level[0, zones].sum() for level in result.baseline.trace.levels.values())
-    }
+    levels, people = result.baseline.trace.levels, network_of(result.study.model).people
+    figures = {"people": sum(levels[name][0, zones].sum() for name in people)}
     for key, case in result.cases.items():
         for name, counts in case.trace.counts.items():
             figures[f"{key}_{name.replace(' ', '_')}"] = counts[:, zones].sum()
