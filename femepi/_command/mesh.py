@@ -26,26 +26,21 @@ _MOST_LISTED = 100
     "or .pdf).",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the description as JSON.")
-@click.option(
-    "--name",
-    metavar="ATTRIBUTE",
-    multiple=True,
-    help="What names or numbers the regions. A second --name tells namesakes apart.",
-)
+@click.option("--name", metavar="ATTRIBUTE", help="What names or numbers the regions.")
+@click.option("--within", metavar="ATTRIBUTE", help="What tells districts of one --name apart.")
 @click.option("--districts", metavar="FILE", help="A second map, which gives the regions.")
 @click.option("--layer", metavar="NAME", help="One of several maps in the file.")
 @click.option("--crs", metavar="CODE", help="The CRS of the coordinates, such as EPSG:32629.")
 @click.option("--units", metavar="UNIT", help="Or their unit: km, m, mi, ft or degrees.")
 @click.option("--encoding", metavar="NAME", help="That of the map's text, such as cp1256.")
 @click.option("--population", metavar="SOURCE", help="A table, a raster or an attribute.")
-def mesh(
-    source: str, out: Path | None, as_json: bool, name: tuple[str, ...], **options: Any
-) -> None:
+def mesh(source: str, out: Path | None, as_json: bool, within: str | None, **options: Any) -> None:
     """Mesh an outline or read a mesh, and report its quality.
 
     SOURCE is an outline (shapefile, GeoPackage, GeoJSON, TopoJSON, KML, FlatGeobuf), a mesh (Gmsh,
     VTK, XDMF, Medit, FreeFem, Triangle), a study, or morocco.
     """
+    from femepi._geometry.meshes.formats.mesh_formats import MESH_SUFFIXES
     from femepi._geometry.meshes.quality import described
 
     if out is not None and out.suffix.lower() not in (".msh", ".vtu", *_PICTURES):
@@ -55,7 +50,10 @@ def mesh(
         )
     if out is not None and out.resolve() == Path(source).resolve():
         raise InputError(f"--out would overwrite {source}. Choose another name.")
-    options["name"] = name[0] if len(name) == 1 else list(name) or None
+    if within is not None:
+        if options["name"] is None or Path(source).suffix.lower() in MESH_SUFFIXES:
+            raise InputError("--within needs an outline, and --name to name its districts.")
+        options["name"] = [options["name"], within]
     domain = _domain(source, {key: value for key, value in options.items() if value is not None})
     summary = described(domain)
     written = [] if out is None else _written(domain, out, Path(source).stem)

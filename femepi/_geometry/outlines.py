@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located, warn
 from femepi._geometry.maps import coverage
 from femepi._geometry.maps.features import Features, read_features
@@ -33,7 +34,7 @@ _LEAST_OWN_SHARE = 0.03  # a feature with less outside smaller ones is their par
 class _Map:
     """Valid polygons in km, with the name and the attributes of each."""
 
-    shapes: list[Any]
+    shapes: list[shapely.Geometry]
     names: list[str | None]
     attributes: list[dict[str, Any]]
     projection: Projection | None
@@ -105,7 +106,7 @@ def _about(source: Any) -> AbstractContextManager[None]:
     return located(source) if isinstance(source, str | os.PathLike) else nullcontext()
 
 
-def _rough_length(shapes: list[Any]) -> float:
+def _rough_length(shapes: list[shapely.Geometry]) -> float:
     return float(shapely.length(shapely.convex_hull(shapes)).sum())
 
 
@@ -170,7 +171,7 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
 
 
-def _polygons(geometry: Any) -> Any:
+def _polygons(geometry: shapely.Geometry | None) -> shapely.MultiPolygon:
     parts = np.array([geometry], object)
     while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
         parts = shapely.get_parts(parts)
@@ -178,7 +179,7 @@ def _polygons(geometry: Any) -> Any:
     return shapely.MultiPolygon([part for part in shapely.force_2d(parts) if not part.is_empty])
 
 
-def _weights(shapes: Any) -> Any:
+def _weights(shapes: coverage.Shapes) -> Floats:
     """For each vertex, a share of its part's area, so that far islets do not pull the centre."""
     parts = shapely.get_parts(shapes)
     counts = shapely.get_num_coordinates(parts)
@@ -187,7 +188,7 @@ def _weights(shapes: Any) -> Any:
     return np.repeat((sizes + 1e-30) / counts, counts)
 
 
-def _frame(features: Features, points: Any) -> Frame:
+def _frame(features: Features, points: Floats) -> Frame:
     units = None if features.crs else features.default_units
     if not features.crs and units is None:
         if not fits_degrees(points):
@@ -219,7 +220,9 @@ def _cut_to(whole: _Map, parts: _Map, notes: list[str]) -> _Map:
     )
 
 
-def _cleaned(drawn: _Map, size: float, notes: list[str]) -> tuple[list[str | None], Any, Any]:
+def _cleaned(
+    drawn: _Map, size: float, notes: list[str]
+) -> tuple[list[str | None], coverage.Shapes, Ints]:
     """The names, None standing for land in no district; the faces; and the name of each face."""
     number = {name: k for k, name in enumerate(dict.fromkeys(drawn.names))}
     faces, shape = coverage.faces_of(coverage.matched(drawn.shapes, size, notes))

@@ -14,6 +14,7 @@ from femepi import Domain, FemepiWarning, InputError
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.boundary import border_edges
 from femepi._geometry.meshes.quality import described
+from femepi._geometry.meshes.storage import from_arrays, to_arrays
 
 pytestmark = pytest.mark.filterwarnings("error::femepi.FemepiWarning")
 
@@ -93,7 +94,7 @@ def test_lines_survive_refinement(coastal, rounds):
 def test_lines_survive_saving(tmp_path, coastal):
     coastal.write(tmp_path / "a.msh")
     assert sum(map(len, meshio.read(tmp_path / "a.msh").cell_sets["dry"])) == 7
-    stored = Domain._from_arrays(*to_arrays(coastal))
+    stored = from_arrays(*to_arrays(coastal))
     for again in (Domain.from_mesh(tmp_path / "a.msh"), stored):
         assert again.region_areas == {"left": 3}
         assert np.array_equal(border_edges(again, "dry"), border_edges(coastal, "dry"))

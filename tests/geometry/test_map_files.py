@@ -210,7 +210,7 @@ def test_namesakes_in_two_provinces():
     with pytest.warns(FemepiWarning, match=r"set name to \['NAME_2', 'NAME_1'\]"):
         assert list(areas(NAMESAKES, name="NAME_2")) == ["Lake", "Hill"]
     assert list(areas(NAMESAKES, name="NAME_1")) == ["P", "Q"]
-    options = ["--size", "15", "--json", "--name", "NAME_2", "--name", "NAME_1"]
+    options = ["--size", "15", "--json", "--name", "NAME_2", "--within", "NAME_1"]
     printed = CliRunner().invoke(mesh, [str(NAMESAKES), *options]).stdout
     assert list(json.loads(printed)["regions"]) == THREE
 

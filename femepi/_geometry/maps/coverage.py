@@ -4,14 +4,16 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from femepi._base.arrays import Ints
 from femepi._base.errors import InputError
 from femepi._geometry.maps.regions import polygonal
+
+Shapes = NDArray[np.object_]  # of shapely geometries
 
 OUTSIDE = -1
 _SPECK = 0.25  # of the square of the target size
@@ -19,7 +21,7 @@ _SPECK_BUDGET = 0.002  # of the area of any one district
 _NEGLIGIBLE = 1e-9  # of the whole area: a repair of round-off is not reported
 
 
-def without_inner(shapes: Sequence[shapely.Geometry]) -> Any:
+def without_inner(shapes: Sequence[shapely.Geometry]) -> Shapes:
     """What is left of each shape without the smaller ones in it. Of two twins the later stays."""
     left = np.array(shapes, object)
     areas = shapely.area(left)
@@ -32,7 +34,9 @@ def without_inner(shapes: Sequence[shapely.Geometry]) -> Any:
     return left
 
 
-def matched(shapes: Sequence[Any], size: float, notes: list[str]) -> list[Any]:
+def matched(
+    shapes: Sequence[shapely.Geometry], size: float, notes: list[str]
+) -> list[shapely.Geometry]:
     """Valid polygons without overlaps or thin gaps, and with identical shared borders."""
     areas = shapely.area(shapes)
     reach = min(size / 25, 1e-3 * math.sqrt(areas.sum()))
@@ -55,7 +59,7 @@ def matched(shapes: Sequence[Any], size: float, notes: list[str]) -> list[Any]:
     return found
 
 
-def _snapped(parts: Any, gap: float, snap: float) -> Any:
+def _snapped(parts: Shapes, gap: float, snap: float) -> Shapes:
     """Snapping can itself tangle lines, and then a shorter distance usually does not."""
     clean = partial(shapely.coverage_clean, parts, gap_width=gap, merge_strategy="min_area")
     for distance in (snap, 1e-3 * snap):
@@ -65,7 +69,7 @@ def _snapped(parts: Any, gap: float, snap: float) -> Any:
     return clean(snapping_distance=1e-6 * snap)
 
 
-def faces_of(shapes: Sequence[Any]) -> tuple[Any, Ints]:
+def faces_of(shapes: Sequence[shapely.Geometry]) -> tuple[Shapes, Ints]:
     """The polygons that the borders cut the plane into, and the shape that each belongs to."""
     lines = shapely.union_all(shapely.boundary(shapes))
     faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
@@ -79,7 +83,7 @@ def faces_of(shapes: Sequence[Any]) -> tuple[Any, Ints]:
 
 
 def without_specks(
-    faces: Any, owner: Ints, size: float, notes: list[str], filler: int | None = None
+    faces: Shapes, owner: Ints, size: float, notes: list[str], filler: int | None = None
 ) -> Ints:
     """New owners, after islets, pinholes and exclaves too small for the mesh join their surrounds.
 

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,9 +36,9 @@ class Features:
     `crs` is what the source declares. `default_units` is what its format implies without one.
     """
 
-    geometries: list[Any]
+    geometries: Sequence[shapely.Geometry | None]
     attributes: list[dict[str, Any]]
-    crs: Any = None
+    crs: object = None
     default_units: str | None = None
 
 
@@ -153,7 +153,7 @@ def _from_json(values: list[Any], layer: str | None) -> Features:
     return Features(*geojson_features(values), default_units="degrees")
 
 
-def _parsed_json(text: str) -> Any:
+def _parsed_json(text: str) -> list[Any]:
     """One JSON value, or the list of those that follow each other, one a line."""
     decoder, gap = json.JSONDecoder(strict=False), re.compile(r"[\s\x1e]*")
     values, position = [], 0

@@ -12,6 +12,7 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._geometry.maps.coordinates import LARGEST_COORDINATE
+from femepi._geometry.maps.coverage import Shapes
 from femepi._geometry.maps.projection import Projection
 
 _KM_IN = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 3.048e-4}
@@ -109,7 +110,7 @@ class Frame:
                 "Set crs for both, or units for both."
             )
 
-    def shapes_in_plane(self, shapes: Any, projection: Projection | None) -> Any:
+    def shapes_in_plane(self, shapes: Shapes, projection: Projection | None) -> Shapes:
         if self.crs is not None and projection is not None:
             points = shapely.get_coordinates(shapes)
             polar = abs(self.lonlat(points)[:, 1]).max() > 89
@@ -123,7 +124,7 @@ class Frame:
         return shapely.transform(shapes, lambda xy: self.to_plane(xy, projection).round(12) + 0.0)
 
 
-def defined_crs(crs: Any) -> Any:
+def defined_crs(crs: object) -> object:
     """A source's CRS, or None for the stand-ins that a GeoPackage without one carries."""
     return None if re.search(r'"Undefined (Cartesian |geographic )?SRS"', str(crs), re.I) else crs
 

@@ -9,7 +9,6 @@ import shutil
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
 
 import shapely
 
@@ -90,7 +89,7 @@ def _declares_page(shapefile: Path) -> bool:
 
 def _read(
     file: Path, layer: str | None, encoding: str | None
-) -> tuple[str | None, list[Any], dict[str, list[object]]]:
+) -> tuple[str | None, list[shapely.Geometry | None], dict[str, list[object]]]:
     import pyogrio
 
     with warnings.catch_warnings():

@@ -13,7 +13,9 @@ _DEEPEST = 20
 _WITHOUT_AREA = ("point", "multipoint", "linestring", "multilinestring")
 
 
-def geojson_features(content: Any) -> tuple[list[Any], list[dict[str, Any]], str | None]:
+def geojson_features(
+    content: Any,
+) -> tuple[list[shapely.Geometry | None], list[dict[str, Any]], str | None]:
     """The geometry and the properties of each feature, and the CRS if one is named."""
     rows: list[dict[str, Any]] = []
     geometries, crs = [], None
@@ -56,7 +58,7 @@ def _crs(item: Any) -> str | None:
     return crs if isinstance(crs, str) else None
 
 
-def _geometry(item: Any, depth: int) -> Any:
+def _geometry(item: Any, depth: int) -> shapely.Geometry | None:
     kind = _kind(item)
     if kind == "geometrycollection" and depth < _DEEPEST:
         parts = [_geometry(part, depth + 1) for part in _list(item.get("geometries"))]
@@ -66,8 +68,8 @@ def _geometry(item: Any, depth: int) -> Any:
     if kind not in ("polygon", "multipolygon"):
         raise InputError(f"{shown(item.get('type'))} is not a kind of GeoJSON geometry.")
     coordinates = _list(item.get("coordinates"))
-    parts = [_polygon(rings) for rings in ([coordinates] if kind == "polygon" else coordinates)]
-    return shapely.MultiPolygon([part for part in parts if not part.is_empty])
+    polygons = map(_polygon, [coordinates] if kind == "polygon" else coordinates)
+    return shapely.MultiPolygon([part for part in polygons if not part.is_empty])
 
 
 def _list(value: Any) -> Any:
@@ -76,7 +78,7 @@ def _list(value: Any) -> Any:
     return value
 
 
-def _polygon(content: Any) -> Any:
+def _polygon(content: Any) -> shapely.Polygon:
     rings = []
     for positions in _list(content):
         try:

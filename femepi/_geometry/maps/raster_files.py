@@ -10,7 +10,7 @@ from typing import Any
 
 from femepi._base.errors import InputError, located
 from femepi._files.reading import checked_file
-from femepi._geometry.zips import Archive, chosen, only_layer
+from femepi._geometry.maps.zips import Archive, chosen, only_layer
 
 # Only formats that hold their own pixels. VRT and its like can name any file or address.
 _RAW = ("EHdr", "ENVI")

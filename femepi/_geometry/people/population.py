@@ -13,6 +13,7 @@ from femepi._base.errors import InputError, located, warn
 from femepi._base.names import match, shown
 from femepi._files.columns import headcounts
 from femepi._files.tables import read_table
+from femepi._geometry.maps.raster_files import RASTER_SUFFIXES
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import placing
 
@@ -23,7 +24,7 @@ def as_spec(source: Any) -> dict[str, Any]:
     """The table of keys that a short form of `population` stands for."""
     if isinstance(source, str | os.PathLike):
         suffix = Path(source).suffix.lower()
-        if suffix in (".tif", ".tiff"):
+        if suffix in RASTER_SUFFIXES:
             return {"raster": source}
         named = isinstance(source, str) and suffix not in _TABLE_SUFFIXES
         return {"attribute" if named else "table": source}

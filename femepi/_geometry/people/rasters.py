@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femepi._base import checks, memory
 from femepi._base.arrays import Floats
@@ -47,9 +48,9 @@ def _samples(
     band = _Band(raster, _band_number(raster, spec, label), spec.get("nodata"))
     frame = _frame(raster, spec, domain.lonlat(np.zeros((1, 2))) is not None, label)
 
-    def in_plane(columns: Any, rows: Any) -> Floats:
+    def in_plane(columns: ArrayLike, rows: ArrayLike) -> Floats:
         matrix = np.reshape(tuple(raster.transform), (3, 3))[:2]
-        points = np.column_stack([columns, rows, np.ones(len(rows))]) @ matrix.T
+        points = np.column_stack([columns, rows, np.ones(np.size(rows))]) @ matrix.T
         return frame.to_plane(points, domain.projection)
 
     (top, bottom), (left, right) = window = _window(domain, raster, frame)

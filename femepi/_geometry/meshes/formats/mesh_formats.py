@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from femepi._base import memory
+from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold, match, shown
 from femepi._files.reading import checked_file, read_text
@@ -99,7 +100,7 @@ def _words(file: Path) -> list[str]:
     return re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", text).split()  # Fortran's exponent
 
 
-def _rows(words: list[str], start: int, count: int, width: int) -> Any:
+def _rows(words: list[str], start: int, count: int, width: int) -> Floats:
     if not 0 <= count * width <= len(words) - start:
         raise ValueError(f"it has fewer than the {count} rows that it announces")
     return np.array(words[start : start + count * width], float).reshape(count, width)
@@ -127,7 +128,7 @@ def _from_medit(file: Path) -> RawMesh:
     marks = [k for k, word in enumerate(words) if word[0].isalpha()]
     sections = {words[k].lower(): words[k + 1 : end] for k, end in pairwise([*marks, len(words)])}
 
-    def table(key: str, least: int) -> Any:
+    def table(key: str, least: int) -> Floats:
         # Rows are as wide as they turn out to be: Gmsh adds second-order nodes without saying so.
         count = int(sections[key][0])
         width, extra = divmod(len(sections[key]) - 1, count) if count else (least, 0)
@@ -138,7 +139,8 @@ def _from_medit(file: Path) -> RawMesh:
     if any(re.match("tetrah|hexah|prism|pyram", key) and int(sections[key][0]) for key in sections):
         raise InputError(VOLUME_MESH)
     points = table("vertices", 3)[:, :-1]
-    blocks, tags = [], [np.zeros(0)]
+    blocks: list[Ints] = []
+    tags: list[Floats] = [np.zeros(0)]
     lines: dict[str, Line] = {}
     for key in sections:
         if kind := re.fullmatch(r"(triangles|quadrilaterals)([pq]\d)?", key):
@@ -268,9 +270,10 @@ def _from_vtk(file: Path, name: str | None) -> RawMesh:
     return RawMesh(np.array(grid.points), blocks, regions, point_data, None, note, lines)
 
 
-def _tagged(arrays: Mapping[str, Any], name: str | None, names: dict[int, str]) -> dict[str, Any]:
+def _tagged(arrays: Mapping[str, Any], name: str | None, names: dict[int, str]) -> dict[str, Ints]:
     """Regions from the cell array that numbers them, and from arrays that each mark one."""
-    masks, numbered = {}, {}
+    masks: dict[str, Ints] = {}
+    numbered = {}
     for key, values in arrays.items():
         if marked := re.match(rf"{raw_mesh.REGION_PREFIX}(.+)", key):
             masks[marked[1]] = np.flatnonzero(values)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
@@ -32,7 +33,7 @@ class RawMesh:
     lines: dict[str, Line] = field(default_factory=dict)
 
 
-def numbered_regions(tags: Any, names: dict[int, str] | None = None) -> dict[str, Ints]:
+def numbered_regions(tags: ArrayLike, names: dict[int, str] | None = None) -> dict[str, Ints]:
     """One region for each tag. A lone zero, or any negative tag, stands for no region."""
     tags, names = np.asarray(tags).ravel().astype(np.int64), names or {}
     values = [tag for tag in np.unique(tags).tolist() if tag >= 0]
@@ -46,7 +47,9 @@ def numbered_regions(tags: Any, names: dict[int, str] | None = None) -> dict[str
     return {names.get(tag, str(tag)): np.flatnonzero(tags == tag) for tag in values}
 
 
-def numbered_lines(edges: Any, tags: Any, names: dict[int, str] | None = None) -> dict[str, Line]:
+def numbered_lines(
+    edges: ArrayLike, tags: ArrayLike, names: dict[int, str] | None = None
+) -> dict[str, Line]:
     """One line for each tag above zero. With more tags than a user would give, there is none."""
     tags, names = np.asarray(tags).ravel().astype(np.int64), names or {}
     values = np.unique(tags[tags > 0]).tolist()
