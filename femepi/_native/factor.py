@@ -1,6 +1,6 @@
 """The direct solver for implicit steps. `jit/panels.py` describes the method and storage."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,13 +17,11 @@ COMPACT_FROM = 30_000
 _DROPPED = 1e-8
 
 
-def _below_diagonal(matrix: sparse.sparray, size: int) -> tuple[Ints, Ints, Floats]:
-    """In compressed columns, with empty ones up to `size`."""
+def _columns(matrix: sparse.sparray, size: int) -> tuple[Ints, Ints, Floats]:
+    """In compressed columns, with empty ones up to `size`. Routines read below the diagonal."""
     whole = matrix.tocsc()
-    column = np.repeat(np.arange(whole.shape[1]), np.diff(whole.indptr))
-    below = whole.indices > column
-    start = np.searchsorted(column[below], np.arange(size + 1)).astype(np.int32)
-    return start, whole.indices[below].astype(np.int32, copy=False), whole.data[below]
+    start = np.pad(whole.indptr, (0, size - whole.shape[1]), "edge").astype(np.int32, copy=False)
+    return start, whole.indices.astype(np.int32, copy=False), whole.data
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Pattern:
     @classmethod
     def of(cls, adjacency: sparse.sparray, packing: Packing) -> "Pattern":
         panels = 2 * packing.blocks
-        edge_start, edge_row, _ = _below_diagonal(adjacency, 4 * panels)
+        edge_start, edge_row, _ = _columns(adjacency, 4 * panels)
         start = np.zeros(panels + 1, np.int64)
         room = 100 * panels
         while True:
@@ -119,22 +117,35 @@ class Factor:
 
     @classmethod
     def of(
-        cls, pattern: Pattern, coupling: sparse.sparray, excess: Floats, *, symmetric: bool
+        cls,
+        pattern: Pattern,
+        coupling: sparse.sparray,
+        excess: Floats,
+        *,
+        symmetric: bool,
+        hasty: bool = False,
     ) -> "Factor":
+        """A `hasty` factor, if it is compact, drops its small entries as soon as they arise."""
         panels = len(pattern.start) - 1
         size = 4 * panels
         triangles = [coupling] if symmetric else [coupling, coupling.T]
         memory.require(
-            56 * len(pattern.rows) * len(triangles),
+            60 * len(pattern.rows) * len(triangles),
             f"factorising a mesh of {len(excess):,} nodes",
             "Raise domain.size.",
         )
-        sides = [(aligned((len(pattern.rows), 4)), *_below_diagonal(t, size)) for t in triangles]
+        sides = [(aligned((len(pattern.rows), 4)), *_columns(t, size)) for t in triangles]
+        compact = symmetric and size >= COMPACT_FROM and bool(excess.min() > 0)
+        kept = replace(
+            pattern, start=np.zeros_like(pattern.start), rows=np.empty_like(pattern.rows)
+        )
         failed = native("panels", "factorise")(
             panels,
             len(sides),
             pattern.start,
             pattern.rows,
+            kept.start,
+            kept.rows,
             excess.copy(),
             np.empty(size),
             np.empty(size, np.int64),
@@ -143,13 +154,13 @@ class Factor:
             np.empty(panels, np.int32),
             np.empty(16),
             *(array for side in sides for array in side),
+            reals=[_DROPPED * (compact and hasty)],
         )
         if failed:
             raise InputError(
                 "the movement operator makes the implicit step singular. "
                 "Move any growth from the bilinear form into the flows, or lower time.step."
             )
-        compact = symmetric and size >= COMPACT_FROM and bool(excess.min() > 0)
         pairs = zip(sides, sides[::-1], strict=True)
-        packed = [Side.of(pattern, own[0], other[0], excess, compact) for own, other in pairs]
+        packed = [Side.of(kept, own[0], other[0], excess, compact) for own, other in pairs]
         return cls(packed, pattern.copies, pattern.original)

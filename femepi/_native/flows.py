@@ -73,14 +73,14 @@ def routine(layout: Layout, kind: str) -> Routine:
 
 @generated
 def handover(onward: bool) -> str:
-    """In a marked step, copy `own` onward to `shared`, or add `shared` back and empty it."""
+    """In a step with a mark, shared = mark * own; or the transpose of that, which empties it."""
     code = Emitter()
-    span, (marks,), (own, shared) = code.take(2), code.arrays(1, INT), code.arrays(2)
-    with code.when(marks[code.step] > 0), code.loop(*span, stride=BLOCK) as at:
+    span, (marks, own, shared) = code.take(2), code.arrays(3)
+    with code.when((mark := marks[code.step]) > 0.0), code.loop(*span, stride=BLOCK) as at:
         if onward:
-            shared[at] = own.load(at, BLOCK)
+            shared[at] = mark * own.load(at, BLOCK)
         else:
-            own.add(at, shared.load(at, BLOCK))
+            own.add(at, mark * shared.load(at, BLOCK))
             shared[at] = code.zeros(BLOCK)
     return code.finish()
 

@@ -64,24 +64,31 @@ def analyse(args: Any, reals: Any, step: int) -> int:
 def factorise(args: Any, reals: Any, step: int) -> int:
     """Left-looking LDU in place, or LDLᵀ with one side. Returns 1 on a pivot that is not positive.
 
-    Inverse pivots end on the diagonals of the panels.
+    Inverse pivots end on the diagonals of the panels. A row whose couplings are below `reals[0]`
+    times the excess at both their ends is dropped before the pivots are formed, which keeps sign
+    and mass. `start` and `rows` receive the rows that are kept, out of the pattern's.
     """
     panels, sides = args[0], args[1]
-    start, rows = longs(args[2]), ints(args[3])
-    excess, pivot = floats(args[4]), floats(args[5])
-    place, cursor, waiting, queue = longs(args[6]), longs(args[7]), ints(args[8]), ints(args[9])
-    block = floats(args[10])
-    lower, upper = floats(args[11]), floats(args[11 + 4 * (sides - 1)])
+    all_start, all_rows, start, rows = longs(args[2]), ints(args[3]), longs(args[4]), ints(args[5])
+    excess, pivot = floats(args[6]), floats(args[7])
+    place, cursor, waiting, queue = longs(args[8]), longs(args[9]), ints(args[10]), ints(args[11])
+    block, tolerance = floats(args[12]), reals[0]
+    lower, upper = floats(args[13]), floats(args[13 + 4 * (sides - 1)])
     for panel in range(panels):
-        first, top, bottom = 4 * panel, start[panel], start[panel + 1]
+        first, top = 4 * panel, start[panel]
+        bottom = top + all_start[panel + 1] - all_start[panel]
         for k in range(top, bottom):
+            rows[k] = all_rows[all_start[panel] + k - top]
             place[rows[k]] = k
+            store(lower, k, quad(0.0, 0.0, 0.0, 0.0))
+            store(upper, k, quad(0.0, 0.0, 0.0, 0.0))
         for side in range(sides):
-            own, edge_start = floats(args[11 + 4 * side]), ints(args[12 + 4 * side])
-            edge_row, edge = ints(args[13 + 4 * side]), floats(args[14 + 4 * side])
+            own, edge_start = floats(args[13 + 4 * side]), ints(args[14 + 4 * side])
+            edge_row, edge = ints(args[15 + 4 * side]), floats(args[16 + 4 * side])
             for c in range(4):
                 for k in range(edge_start[first + c], edge_start[first + c + 1]):
-                    own[4 * place[edge_row[k]] + c] = edge[k]
+                    if edge_row[k] > first + c:
+                        own[4 * place[edge_row[k]] + c] = edge[k]
 
         earlier = waiting[panel]
         while earlier >= 0:
@@ -109,6 +116,18 @@ def factorise(args: Any, reals: Any, step: int) -> int:
                 waiting[rows[beyond] >> 2] = earlier
             earlier = following
 
+        if tolerance:
+            lightest = min(excess[first], excess[first + 1], excess[first + 2], excess[first + 3])
+            kept = top + 4
+            for k in range(top + 4, bottom):
+                size = lower[4 * k] + lower[4 * k + 1] + lower[4 * k + 2] + lower[4 * k + 3]
+                if size >= tolerance * min(lightest, excess[rows[k]]):
+                    rows[kept] = rows[k]
+                    store(lower, kept, load(lower, k))
+                    kept += 1
+            bottom = kept
+        start[panel + 1] = bottom
+
         for c in range(4):
             diagonal = excess[first + c]
             for k in range(top + c + 1, bottom):
@@ -124,7 +143,7 @@ def factorise(args: Any, reals: Any, step: int) -> int:
                     for k in range(top + later + 1, bottom):
                         own[4 * k + later] += factor * own[4 * k + c]
         for side in range(sides):
-            own = floats(args[11 + 4 * side])
+            own = floats(args[13 + 4 * side])
             for c in range(4):
                 inverse = 1.0 / pivot[first + c]
                 for k in range(top + c + 1, bottom):
