@@ -71,7 +71,7 @@ class Tape:
         At each step in `frames`, `sink` sees the derivative in the nodal values of that time.
         """
         engine, writer = self.engine, self.engine.writer
-        zone = engine.packing.patch_zone
+        zone = writer.operations.row_zone
         self._cotangent.level[:] = cotangent.level[:, zone]
         self._cotangent.integral[:] = cotangent.integral[:, zone]
         self._gradient[:] = self._by_patch[:] = 0

@@ -68,7 +68,9 @@ class Engine:
     @property
     def series(self) -> Series:
         """A copy of the sums that the steps taken so far have recorded."""
-        return Series(*map(self.packing.by_zone, (self.by_patch.level, self.by_patch.integral)))
+        return Series(
+            *map(self.writer.operations.by_zone, (self.by_patch.level, self.by_patch.integral))
+        )
 
     @property
     def final(self) -> Floats:
@@ -76,7 +78,7 @@ class Engine:
         return self.packing.unpacked(self.writer.buffer("final"))
 
     def load(self, system: System) -> None:
-        """Take other constants, fields and initial values, for the same program and movement."""
+        """Take other constants, fields and initial values. All else must be the same."""
         self.system = system
         self.writer.operations.load(system)
 
@@ -132,7 +134,7 @@ class Engine:
         closing.run(self.steps - 1, 1)
         if not (np.isfinite(changes.level).all() and np.isfinite(changes.integral).all()):
             raise SolverError("a derivative is not finite. Look for a root or logarithm at zero.")
-        level, integral = map(self.packing.by_zone, (changes.level, changes.integral))
+        level, integral = map(writer.operations.by_zone, (changes.level, changes.integral))
         integral[fixed:] += stretches[:, None] * series.integral[fixed:, :, None]
         return series, [Series(level[:, :, way], integral[:, :, way]) for way in range(ways)]
 
@@ -242,7 +244,8 @@ class Engine:
     def _failure(self, state: Floats, step: int) -> StepError:
         values = self.packing.unpacked(state)
         dt = self.library.length(step - 1)
-        names = [symbol.name for symbol in self.system.program.states]
+        program = self.system.program
+        names = [symbol.name for symbol in program.states] * program.groups
         where = f"near t = {self.grid.times[step]:.4g}, with a step of {dt:.3g}"
         wild = ~(np.abs(values) <= HUGE / values.size).all(axis=0)
         if wild.any():

@@ -1,6 +1,7 @@
 """Kernels and array operations, each added to a script for every part of the space."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -8,6 +9,7 @@ from scipy import sparse
 from femepi._base.arrays import Floats, Ints
 from femepi._fem.coupling import add_product
 from femepi._fem.system import Addressing, System
+from femepi._model.operators import NODES, SITES, ZONES
 from femepi._native.kernels import ABSENT, SCATTERED, kernel
 from femepi._native.packing import aligned
 from femepi._native.script import Moving, Operand, Script
@@ -22,21 +24,29 @@ class Operations:
     def __init__(self, system: System, addressing: Addressing, times: Floats) -> None:
         self.space, self.program = system.space, system.program
         packing = self.packing = system.space.packing
-        self.width = len(system.program.states)
+        groups = self.program.groups
+        self.width, self._maps = self.program.width, system.maps
+        # Sums have a row for each patch and group, and a series has one for each zone and group.
+        self.rows = len(packing.patch_zone) * groups
+        self.row_zone = (packing.patch_zone[:, None] * groups + np.arange(groups)).ravel()
+        self.output_shape = (len(packing.site), groups, len(self.program.outputs), packing.lanes)
         self.size = packing.blocks * packing.lanes * self.width
         self.constants = system.constants.copy()
-        self.fields = aligned((len(packing.site), len(self.program.fields), packing.lanes))
+        fields = self.program.places(self.program.fields)[-1]
+        self.fields = aligned((len(packing.site), fields, packing.lanes))
         self.load(system)
         # A kernel may read one entry where no control acts, even past a plan that is empty.
-        self.plan = np.zeros(addressing.size + 1)[:-1]
+        read = np.concatenate([np.zeros(addressing.size), addressing.data, [0.0]])
+        self.plan = read[: addressing.size]
         self.offsets = np.ascontiguousarray(addressing.offsets, np.int64)
         self.zonal, columns = self._addresses(addressing.columns)
         self.patch_columns = columns[0]
         self._context: list[Operand | int] = [
             *(packing.packet_start, packing.packet_patch, packing.weights, packing.shares),
-            *(self.fields, self.constants, self.plan, *columns, self.offsets, times),
+            *(self.fields, self.constants, read, *columns, self.offsets, times),
         ]
-        self._scratch: dict[tuple[str, int], Floats] = {}
+        self._tallies: dict[tuple, Floats] = {}
+        self._held: dict[tuple, tuple[Floats, Floats]] = {}
 
     def load(self, system: System) -> None:
         self.constants[:] = system.constants
@@ -50,16 +60,80 @@ class Operations:
         args: Sequence[Operand | int],
         reals: Sequence[float],
         ways: int = 1,
+        outputs: Operand | None = None,
     ) -> None:
-        packing = self.packing
-        # Different parts may be in kernels of different kinds at once, so each has its own tallies.
-        if (kind, ways) not in self._scratch:
-            each = ways * len(self.program.integrands) + len(self.zonal)
-            self._scratch[kind, ways] = aligned((len(packing.patch_zone), each, packing.lanes))
-        routine = kernel(self.program, kind, packing.lanes, self.zonal)
-        shared = [*self._context, self._scratch[kind, ways], *args]
+        """Every phase of the program, with its maps between them. `args` start with the state.
+
+        `outputs` takes the program's outputs or their tangents, or holds their cotangents.
+        """
+        last = self.program.last
+        call = partial(self._phase, script, reals=reals, outputs=outputs)
+        for phase in range(last):
+            call(phase, "values", [args[0], 0, 0], 1)
+            self._apply(script, phase, "values", 1)
+        if kind == "values":
+            call(last, kind, args, ways)
+        elif kind == "tangent":
+            for phase in range(last + 1):
+                call(phase, kind, args, ways)
+                self._apply(script, phase, kind, ways)
+        else:
+            for phase in range(last, -1, -1):
+                self._apply(script, phase, kind, ways)
+                call(phase, kind, args, ways)
+
+    def _phase(
+        self,
+        script: Script,
+        phase: int,
+        kind: str,
+        args: Sequence[Operand | int],
+        ways: int,
+        *,
+        reals: Sequence[float],
+        outputs: Operand | None,
+    ) -> None:
+        program, packing = self.program, self.packing
+        ports: list[Operand] = []
+        for k, batch in enumerate(program.ports):
+            arrays: list[Operand] = [*self._buffers(k, "values", 1), *self._buffers(k, kind, ways)]
+            if outputs is not None and not batch.map:
+                arrays = [outputs] * 4
+            ports += [*arrays, self._scratch((k, kind), ways * len(batch.operands))]
+        scratch = self._scratch(kind, ways * len(program.integrands) + len(self.zonal))
+        routine = kernel(program, phase, kind, packing.lanes, self.zonal)
+        shared = [*self._context, packing.blocks, len(packing.site), *ports, scratch, *args]
         for task, part in enumerate(packing.parts):
             script.add(task, routine, [*part.blocks, *part.patches, *shared], reals)
+
+    def _apply(self, script: Script, phase: int, kind: str, ways: int) -> None:
+        """The maps that follow a phase, or their transposes."""
+        for k, batch in enumerate(self.program.batches):
+            if batch.phase == phase:
+                operands, results = self._buffers(k, kind, ways)
+                ends = (results, operands) if kind == "adjoint" else (operands, results)
+                self._maps[k].add(script, self.space, *ends, transposed=kind == "adjoint")
+
+    def _buffers(self, port: int, kind: str, ways: int) -> tuple[Floats, Floats]:
+        """The operands and results of a batch, shaped as `maps` describes."""
+        if (key := (port, kind, ways)) not in self._held:
+            batch, packing, groups = self.program.ports[port], self.packing, self.program.groups
+            count = len(batch.operands)
+            shape = {
+                NODES: (ways, packing.blocks, groups, count, packing.lanes),
+                SITES: (ways, len(packing.site), groups, count, packing.lanes),
+                ZONES: (len(packing.patch_zone), groups * ways * count),
+            }[batch.layout]
+            operands = aligned(shape)
+            in_place = batch.layout == NODES or not batch.map
+            self._held[key] = operands, operands if in_place else aligned(shape)
+        return self._held[key]
+
+    def _scratch(self, user: object, each: int) -> Floats:
+        """Different parts may be in kernels of different kinds at once, so each has its tallies."""
+        if (user, each) not in self._tallies:
+            self._tallies[user, each] = aligned((self.rows, each, self.packing.lanes))
+        return self._tallies[user, each]
 
     def combine(self, script: Script, target: Operand, terms: Terms) -> None:
         """target = Σ factor * source, for states or for a state in each of several rows."""
@@ -99,7 +173,14 @@ class Operations:
             return 0.0
         acting = self.patch_columns >= 0
         places = (self.offsets[:-1, None] + self.patch_columns)[:, acting]
-        return np.bincount(places.ravel(), by_patch[:, acting].ravel(), len(self.plan))
+        size = len(self.plan)
+        return np.bincount(places.ravel(), by_patch[:, acting].ravel(), size)[:size]
+
+    def by_zone(self, sums: Floats) -> Floats:
+        """Sums by zone and group along the second axis, from sums by patch and group."""
+        steps, _, *rest = sums.shape
+        by_patch = sums.reshape(steps, -1, self.program.groups, *rest)
+        return self.packing.by_zone(by_patch).reshape(steps, -1, *rest)
 
     def barrier(self, script: Script) -> None:
         if len(self.packing.parts) > 1:
@@ -107,18 +188,20 @@ class Operations:
 
     def _addresses(self, columns: Ints) -> tuple[tuple[bool, ...], list[np.ndarray]]:
         """Which controls are even in each zone, and their columns by patch, packet and lane."""
-        packing, sites = self.packing, self.space.sites
-        columns = np.reshape(columns, (len(sites.zone), len(self.program.controls)))
-        by_zone = np.empty((sites.zones, columns.shape[1]), np.int32)
+        packing, sites, program = self.packing, self.space.sites, self.program
+        shape = (len(sites.zone), len(program.controls))
+        columns = columns if np.ndim(columns) == 3 else np.reshape(columns, shape)
+        columns = np.broadcast_to(columns, (program.groups, *shape)).swapaxes(0, 1)
+        by_zone = np.empty((sites.zones, *columns.shape[1:]), np.int32)
         by_zone[sites.zone] = columns
-        zonal = (by_zone[sites.zone] == columns).all(axis=0)
-        by_patch = np.where(zonal, by_zone, -1)[packing.patch_zone]
+        zonal = (by_zone[sites.zone] == columns).all(axis=(0, 1))
+        by_patch = np.where(zonal, by_zone, -1)[packing.patch_zone].reshape(self.rows, shape[1])
         by_lane = by_packet = by_patch
         if not zonal.all():
-            present = packing.weights[:, None] > 0
-            by_lane = np.where(present, columns[packing.site].swapaxes(1, 2), -1)
-            following = (np.diff(by_lane) == 1).all(axis=2) & (by_lane[..., 0] >= 0)
-            irregular = np.where((by_lane < 0).all(axis=2), ABSENT, SCATTERED)
+            present = packing.weights[:, None, None] > 0
+            by_lane = np.where(present, np.moveaxis(columns[packing.site], 1, -1), -1)
+            following = (np.diff(by_lane) == 1).all(axis=-1) & (by_lane[..., 0] >= 0)
+            irregular = np.where((by_lane < 0).all(axis=-1), ABSENT, SCATTERED)
             by_packet = np.where(following, by_lane[..., 0], irregular)
         tables = [np.ascontiguousarray(t, np.int32) for t in (by_patch, by_packet, by_lane)]
         return tuple(zonal.tolist()), tables

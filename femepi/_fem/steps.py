@@ -38,7 +38,7 @@ class StepWriter:
     ) -> None:
         self.operations = operations = Operations(system, addressing, grid.times)
         self.width, self.size, self.plan = operations.width, operations.size, operations.plan
-        self.sums = (len(operations.packing.patch_zone), len(system.program.integrands))
+        self.sums = (operations.rows, len(system.program.integrands))
         self._gamma, self._grid = gamma, grid
         self._factorised = partial(Implicit, system.space, system.movements, self.width)
         self._coupler = cache(partial(_coupler, system.coupling, operations))
@@ -62,9 +62,15 @@ class StepWriter:
         return self._buffers[key, shape]
 
     def rates(
-        self, script: Script, time: float | None, state: Operand, into: Floats, sums: Operand
+        self,
+        script: Script,
+        time: float | None,
+        state: Operand,
+        into: Floats,
+        sums: Operand,
+        outputs: Operand | None = None,
     ) -> None:
-        self._kernel(script, "values", time, [state, into, sums])
+        self._kernel(script, "values", time, [state, into, sums], outputs=outputs)
 
     def forward(
         self, script: Script, scheme: Scheme, states: Sequence[Operand], series: Series | None
@@ -97,10 +103,11 @@ class StepWriter:
         state: Operand,
         changes: Sequence[Operand],
         seeds: Floats,
+        outputs: Operand | None = None,
     ) -> None:
         """`changes` are those of the state, and the arrays for those of the rates and sums."""
-        args = [state, *changes, seeds, len(seeds), self.size]
-        self._kernel(script, "tangent", time, args, len(seeds))
+        args = [state, *changes, seeds, len(seeds)]
+        self._kernel(script, "tangent", time, args, len(seeds), outputs)
 
     def tangent(
         self,
@@ -145,11 +152,16 @@ class StepWriter:
         combine(script, change, [(1, changes[-1])])
 
     def pull_rates(
-        self, script: Script, time: float | None, state: Operand, cotangents: Sequence[Operand]
+        self,
+        script: Script,
+        time: float | None,
+        state: Operand,
+        cotangents: Sequence[Operand],
+        outputs: Operand | None = None,
     ) -> None:
         """`cotangents` are those of the rates and sums, then the arrays for those of the state,
         the plan, and the controls by patch."""
-        self._kernel(script, "adjoint", time, [state, *cotangents])
+        self._kernel(script, "adjoint", time, [state, *cotangents], outputs=outputs)
 
     def adjoint(
         self,
@@ -221,10 +233,11 @@ class StepWriter:
         time: float | None,
         args: Sequence[Operand | int],
         ways: int = 1,
+        outputs: Operand | None = None,
     ) -> None:
         nudge = min(max(_NUDGE, 2 * SAME_TIME * self._grid.end / self.dt), 0.25)
         share = 1.0 if time is None else min(max(time, nudge), 1 - nudge)
-        self.operations.kernel(script, kind, args, [share, self._grid.edges[-2]], ways)
+        self.operations.kernel(script, kind, args, [share, self._grid.edges[-2]], ways, outputs)
 
 
 def _coupler(

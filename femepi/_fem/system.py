@@ -6,6 +6,7 @@ import numpy as np
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import SolverError
+from femepi._fem.maps import Map
 from femepi._fem.movement import Coupling, Movement
 from femepi._fem.space import Space
 from femepi._model.program import Program
@@ -19,16 +20,18 @@ class System:
     program: Program
     constants: Floats
     fields: Floats  # (sites, fields)
-    initial: Floats  # (nodes, compartments)
+    initial: Floats  # (nodes, groups * compartments)
     movements: tuple[Movement, ...] = ()
     coupling: Coupling | None = None
+    maps: tuple[Map, ...] = ()  # one for each of the program's batches
 
 
 @dataclass(frozen=True)
 class Addressing:
     """Control k at a site and step is `plan[offsets[step, k] + columns[site, k]]`.
 
-    It is zero where the column is negative. `offsets` has a last row for the end time. Places from
+    It is zero where the column is negative. `offsets` has a last row for the end time. `columns`
+    may have a first axis for the groups. Places from
     `size` on lie in `data`, which kernels read as they do the plan, but which are no unknowns.
     """
 
@@ -42,6 +45,7 @@ class Addressing:
 class Series:
     """The program's integrands, summed over each zone. Cotangents have the same shape.
 
+    With groups, the zones' axis runs over zone * groups + group.
     Every objective, constraint and observation is a function of these two arrays.
     """
 

@@ -17,6 +17,7 @@ from femepi._fem.grid import Grid
 from femepi._fem.system import Direction, StepError, System
 from femepi._fitting.numerics.observations import Data, Sampler
 from femepi._fitting.unknowns import Unknown, parameterised
+from femepi._model.program import maps_of
 from femepi._simulation.controls import zones_in
 from femepi._simulation.declarations import Objective
 from femepi._simulation.problem import Problem
@@ -163,10 +164,13 @@ class Predictor:
         constants = np.concatenate([point, system.constants[len(point) :]])
         try:
             system = replace(system, constants=constants, initial=self._initial(point))
+            system = replace(system, maps=maps_of(system.program, self.problem.scope, changes))
             if self._diffusive:
                 system = replace(system, movements=self.problem.mobility.movements(changes))
         except InputError as error:
             raise SolverError(str(error)) from None
+        if any(engine.system.maps != system.maps for engine, _ in self._engines.values()):
+            self._engines.clear()
         if self._diffusive or grid not in self._engines:
             if self._diffusive or len(self._engines) > 2:
                 self._engines.clear()

@@ -14,6 +14,7 @@ from femepi._base import checks
 from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole, larger, smaller
+from femepi._model.operators import OPERATORS
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 30
@@ -24,7 +25,7 @@ KEYWORDS = frozenset({"if", "else", "and", "or", "not"})
 _TOKEN = re.compile(rf"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|({NAME.pattern})")
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "\n": " ", "\r": " "})
 _SMOOTH = ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh")
-_FUNCTIONS = (*_SMOOTH, "abs", "min", "max", "floor", "mod")
+_FUNCTIONS = (*_SMOOTH, "abs", "min", "max", "floor", "mod", *OPERATORS)
 _COMPARISONS: dict[type, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     ast.Lt: Below,
     ast.LtE: AtMost,
@@ -180,6 +181,12 @@ def _call(name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
             f"{name!r} is not a function (for a product, write {name}*(...)). "
             + suggest(name, _FUNCTIONS)
         )
+    if name in OPERATORS:
+        usage = OPERATORS[name].usage
+        if len(arguments) != 1 + usage.count(","):
+            count = "two arguments" if "," in usage else "one argument"
+            raise InputError(f"{name} takes {count}, as in {usage}.")
+        return OPERATORS[name](*arguments)
     if name in ("min", "max", "abs"):
         return _extreme(name, arguments)
     if name == "mod":

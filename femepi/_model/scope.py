@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache, reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -11,16 +11,29 @@ import numpy as np
 import sympy
 
 from femepi._base.errors import InputError
+from femepi._base.names import shown
+from femepi._model.courses import Given
 from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Whole
+from femepi._model.operators import (
+    SHARE,
+    SITES,
+    Applied,
+    Operator,
+    commutes,
+    length_term,
+    operators_in,
+    spelled_out,
+)
 from femepi._model.parse import names_in
 
-Value = Any  # a float or an array of them
+Value = Any  # a float or an array of them: (sites,), (groups, 1) or (groups, sites)
 
 
 class Scope:
     """Definitions that may refer to one another, to `data` and to names bound later.
 
     `states` are the names in which division by zero gives zero, as it does in the kernels.
+    Operators find their maps in `data`.
     """
 
     def __init__(
@@ -32,7 +45,8 @@ class Scope:
         self.definitions = dict(definitions)
         self.data = {"pi": math.pi, **data}
         self.states = frozenset(states)
-        self._uses = {name: names_in(value) for name, value in self.definitions.items()}
+        self._uses = {name: _needs(value) for name, value in self.definitions.items()}
+        self._lifted: dict[tuple, tuple[Scope, list[sympy.Expr]]] = {}
         try:
             graph = {name: sorted(uses) for name, uses in self._uses.items()}
             order = TopologicalSorter(graph).static_order()
@@ -45,7 +59,7 @@ class Scope:
 
     def reach(self, expressions: Iterable[sympy.Expr]) -> set[str]:
         """Every name that the expressions use, directly or through definitions."""
-        found = set().union(*map(names_in, expressions))
+        found = set().union(*map(_needs, expressions))
         for name in reversed(self.order):
             if name in found:
                 found |= self._uses[name]
@@ -59,45 +73,157 @@ class Scope:
                 found.add(name)
         return found
 
+    def operators(self, expressions: Collection[sympy.Expr]) -> set[Operator]:
+        """Those that the expressions use, directly or through definitions."""
+        named = [self.definitions[n] for n in self.reach(expressions) & self.definitions.keys()]
+        return set().union(*map(operators_in, [*expressions, *named]))
+
+    def lifted(self, expressions: Sequence[sympy.Expr]) -> tuple["Scope", list[sympy.Expr]]:
+        """The same, in a scope where each operator is a definition: a map `Applied` to a name."""
+        if (key := tuple(expressions)) not in self._lifted:
+            if not self.operators(key):
+                return self, list(key)
+            lifter, needed = _Lifter(self), self.reach(key)
+            plain = {n: lifter.plain(self.definitions[n]) for n in self.order if n in needed}
+            results = list(map(lifter.plain, key))
+            named = {symbol.name: value for value, symbol in lifter.named.items()}
+            self._lifted[key] = Scope(plain | named, self.data, self.states), results
+        return self._lifted[key]
+
+    def frozen(
+        self, expressions: Sequence[sympy.Expr], bound: Mapping[str, Value]
+    ) -> tuple["Scope", list[sympy.Expr]]:
+        """The same with each operator's result as data, so that any site can be taken alone."""
+        scope, plain = self.lifted(expressions)
+        local = {n: v for n, v in scope.definitions.items() if not isinstance(v, Applied)}
+        results = scope.definitions.keys() - local.keys()
+        known = _values(scope, map(sympy.Symbol, results), bound)
+        guarded = self.states | (results & scope.following(self.states))
+        return Scope(local, self.data | {name: known[name] for name in results}, guarded), plain
+
     def values(self, expressions: Iterable[sympy.Expr], bound: Mapping[str, Value]) -> dict:
         """Everything the expressions need. `bound` overrides data and definitions alike."""
-        needed = self.reach(expressions)
-        known = {**self.data, **bound}
-        guarded = self.following(self.states)
-        with np.errstate(all="ignore"):
-            for name in self.order:
-                if name in needed and name not in bound:
-                    known[name] = _evaluate(self.definitions[name], known, guarded)
-        return known
+        scope, plain = self.lifted(list(expressions))
+        return _values(scope, plain, bound)
 
     def evaluate(self, expression: sympy.Expr, bound: Mapping[str, Value] | None = None) -> Value:
-        known = self.values([expression], bound or {})
+        scope, (plain,) = self.lifted([expression])
+        known = _values(scope, [plain], bound or {})
         with np.errstate(all="ignore"):
-            return _evaluate(expression, known, self.following(self.states))
+            return _evaluate(plain, known, scope.following(self.states))
 
     def slope(
         self, expression: sympy.Expr, name: str, bound: Mapping[str, Value] | None = None
     ) -> Value:
-        """The derivative of `expression` in `name`, by the chain rule through the definitions."""
-        bound = bound or {}
-        path = self.following([name]) & self.reach([expression])
-        if not path:
-            return 0.0
-        known = self.values([expression], bound)
-        guarded = self.following(self.states)
-        slopes: dict[str, Value] = {name: 1.0}
+        """The derivative of `expression` in `name`, by the chain rule through the definitions.
 
-        def chain(outer: sympy.Expr) -> Value:
-            return sum(
-                _evaluate(_partial(outer, inner), known, guarded) * slopes[inner]
-                for inner in sorted(names_in(outer) & slopes.keys())
+        Inside an operator, `name` changes alike at every place and in every group.
+        """
+        scope, (plain,) = self.lifted([expression])
+        return _slope(scope, plain, name, bound or {})
+
+
+def _values(scope: Scope, expressions: Iterable[sympy.Expr], bound: Mapping[str, Value]) -> dict:
+    needed = scope.reach(expressions)
+    known = {**scope.data, **bound}
+    guarded = scope.following(scope.states)
+    with np.errstate(all="ignore"):
+        for name in scope.order:
+            if name in needed and name not in bound:
+                known[name] = _evaluate(scope.definitions[name], known, guarded)
+    return known
+
+
+def _slope(scope: Scope, expression: sympy.Expr, name: str, bound: Mapping[str, Value]) -> Value:
+    path = scope.following([name]) & scope.reach([expression])
+    if not path:
+        return 0.0
+    known = _values(scope, [expression], bound)
+    guarded = scope.following(scope.states)
+    slopes: dict[str, Value] = {name: 1.0}
+
+    def chain(outer: sympy.Expr) -> Value:
+        return sum(
+            _evaluate(_partial(outer, inner), known, guarded) * slopes[inner]
+            for inner in sorted(names_in(outer) & slopes.keys())
+        )
+
+    def through(node: Applied, result: str) -> Value:
+        key, operand, *settings = (part.name for part in node.args)
+        change = slopes.get(operand, 0.0)
+        for length in slopes.keys() & settings:
+            term = length_term(node, sympy.Symbol(result))
+            change = change + slopes[length] * _evaluate(term, known, guarded)
+        return known[key](change, *(known[length] for length in settings))
+
+    with np.errstate(all="ignore"):
+        for step in scope.order:
+            if step in path and step != name and step not in bound:
+                node = scope.definitions[step]
+                slopes[step] = through(node, step) if isinstance(node, Applied) else chain(node)
+        return chain(expression)
+
+
+class _Lifter:
+    """Gives names to operators and their arguments."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.named: dict[sympy.Expr, sympy.Symbol] = {}
+        self._scope = scope
+        self._matrices = {n for n, v in scope.data.items() if getattr(v, "layout", "") == SITES}
+        self._with_matrices = scope.following(self._matrices)
+
+    def plain(self, expression: sympy.Expr) -> sympy.Expr:
+        if not operators_in(expression):
+            return expression
+        if isinstance(expression, Operator):
+            if commutes(expression) and SHARE not in self._scope.definitions:
+                raise InputError(
+                    f"{shown(str(expression))} needs to know who commutes where. Add [commuting] "
+                    "to the study, with a table or gravity, and a share."
+                )
+            return spelled_out(expression, self._name, self._terms)
+        return expression.func(*map(self.plain, expression.args))
+
+    def _name(self, value: sympy.Expr) -> sympy.Expr:
+        if not (isinstance(value, Applied) and all(part.is_Symbol for part in value.args)):
+            value = self.plain(value)
+        if value.is_Symbol:
+            return value
+        if value not in self.named:
+            taken = len(self._scope.definitions) + len(self.named)
+            while f"lifted {taken}" in self._scope.definitions:
+                taken += 1_000_000
+            self.named[value] = sympy.Symbol(f"lifted {taken}")
+        return self.named[value]
+
+    def _terms(self, written: sympy.Expr) -> dict[sympy.Symbol, sympy.Expr]:
+        """The factor of each matrix in a sum of them."""
+        scope, total = self._scope, written
+        for name in reversed(scope.order):
+            if name in self._with_matrices and name in names_in(total):
+                total = total.xreplace({sympy.Symbol(name): scope.definitions[name]})
+        matrices = list(map(sympy.Symbol, sorted(names_in(total) & self._matrices)))
+        terms = {matrix: total.diff(matrix) for matrix in matrices}
+        linear = not any(names_in(factor) & self._matrices for factor in terms.values())
+        rest = total.xreplace(dict.fromkeys(matrices, sympy.S.Zero)) if linear else total
+        if not terms or not _vanishes(rest):
+            raise InputError(
+                f"mix needs a matrix of contacts between groups first, or a sum of multiples of "
+                f"such matrices, not {shown(str(written))}. Give one as a parameter, such as "
+                "contacts = { age = [[9, 4], [2, 7]] }."
             )
+        return terms
 
-        with np.errstate(all="ignore"):
-            for step in self.order:
-                if step in path and step != name and step not in bound:
-                    slopes[step] = chain(self.definitions[step])
-            return chain(expression)
+
+def _vanishes(node: sympy.Expr) -> bool:
+    if isinstance(node, Pick) or node.is_Add:
+        return all(map(_vanishes, node.args[isinstance(node, Pick) :]))
+    return any(map(_vanishes, node.args)) if node.is_Mul else node == 0
+
+
+def _needs(expression: sympy.Expr) -> set[str]:
+    return names_in(expression) | ({SHARE} if commutes(expression) else set())
 
 
 @lru_cache(maxsize=4096)
@@ -111,6 +237,8 @@ def _evaluate(node: sympy.Expr, known: Mapping[str, Value], guarded: set[str]) -
     if not node.args:
         return np.float64(float(node))
     parts = [_evaluate(part, known, guarded) for part in node.args]
+    if isinstance(node, Applied):
+        return parts[0](*parts[1:])
     if node.is_Add or node.is_Mul:
         return reduce(operator.add if node.is_Add else operator.mul, parts)
     if node.is_Pow:
@@ -118,6 +246,8 @@ def _evaluate(node: sympy.Expr, known: Mapping[str, Value], guarded: set[str]) -
         if names_in(node.base) & guarded:
             return np.where(np.abs(parts[0]) <= EMPTY, np.equal(parts[1], 0), power)
         return power
+    if isinstance(node, Given):
+        return node.course.at(parts[1], parts[0])
     if isinstance(node, Pick):
         return np.select([np.equal(parts[0], k) for k in range(len(parts) - 1)], parts[1:])
     if isinstance(node, Below | AtMost):

@@ -1,17 +1,20 @@
-"""A program's three fused kernels: its values, their tangent and their adjoint.
+"""The three fused kernels of a program's phase: its values, their tangent and their adjoint.
 
-Each goes through one part's packets (see `packing`). No text of the user's reaches the code.
+Each goes through one part's packets (see `packing`), and loops over the groups, so that its code
+does not grow with them. No text of the user's reaches the code.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import lru_cache, reduce
 from operator import add, mul
 
 import sympy
 
 from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Whole
-from femepi._model.program import TIME, Program, Statement, varied
+from femepi._model.operators import NODES, SITES, ZONES
+from femepi._model.program import TIME, Batch, Program, Statement, varied
 from femepi._native.compiler import Routine, assembled
 from femepi._native.emitter import INT, LONG, Array, Cell, Emitter, Value
 
@@ -20,134 +23,264 @@ ABSENT, SCATTERED = -1, -2
 
 
 @lru_cache(maxsize=256)
-def kernel(program: Program, kind: str, lanes: int, zonal: tuple[bool, ...]) -> Routine:
+def kernel(program: Program, phase: int, kind: str, lanes: int, zonal: tuple[bool, ...]) -> Routine:
     """The `"values"`, `"tangent"` or `"adjoint"` kernel. `zonal` controls are even in each zone."""
-    writer = _Writer(program, lanes, zonal)
+    writer = _Writer(program, phase, lanes, zonal)
     getattr(writer, kind)()
     return assembled(writer.code.finish())
 
 
+@dataclass(frozen=True)
+class _Port:
+    """A batch's arrays. The changes are tangents or cotangents, as the kernel's kind has it."""
+
+    batch: Batch
+    operands: Array
+    results: Array
+    d_operands: Array
+    d_results: Array
+    scratch: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """An array with a value for each of these symbols, wherever the layout has one."""
+
+    layout: str
+    symbols: Sequence[sympy.Symbol]
+    array: Array
+    scratch: Array
+    adding: bool = False
+
+
+_Totals = dict[_Target, list[Cell]]
+
+
 class _Writer:
-    def __init__(self, program: Program, lanes: int, zonal: tuple[bool, ...]) -> None:
-        self.program, self.lanes, self.zonal = program, lanes, zonal
-        self.width, self.sums = len(program.states), len(program.integrands)
+    """`block`, `patch` and `packet` count each one's groups: block * groups + group, and so on."""
+
+    def __init__(self, program: Program, phase: int, lanes: int, zonal: tuple[bool, ...]) -> None:
+        self.program, self.phase, self.lanes, self.zonal = program, phase, lanes, zonal
+        self.last, self.groups = phase == program.last, program.groups
         self._guarded = program.following(program.states)
-        self._local = program.following([*program.states, *program.controls, *program.fields])
+        results = [symbol for batch in program.batches for symbol in batch.results]
+        self._local = program.following(
+            [*program.states, *program.controls, *program.fields, *program.grouped, *results]
+        )
 
         code = self.code = Emitter()
         self.blocks, self.patches = code.take(2), code.take(2)
         self.packet_start, self.packet_patch = code.arrays(2, INT)
-        self.weights, self.shares, self.fields, constants, self.plan = code.arrays(5)
+        self.weights, self.shares, self.fields, self.constants, self.plan = code.arrays(5)
         self.patch_columns, self.packet_columns, self.lane_columns = code.arrays(3, INT)
         (offsets,) = code.arrays(1, LONG)
-        times, self.scratch, self.state = code.arrays(3)
+        (times,) = code.arrays(1)
+        self.counts = dict(zip((NODES, SITES), code.take(2), strict=True))  # blocks and packets
+        self.ports = [_Port(batch, *code.arrays(5)) for batch in program.ports]
+        self.reads = [port for port in self.ports if port.batch.phase < phase]
+        self.writes = [port for port in self.ports if port.batch.phase == phase]
+        self.scratch, self.state = code.arrays(2)
 
         self.offsets = [offsets[code.step * len(zonal) + k] for k in range(len(zonal))]
-        self.known = {symbol: constants[k] for k, symbol in enumerate(program.constants)}
+        places = zip(program.constants, program.places(program.constants), strict=False)
+        self._constants = dict(places)
+        self.known = {symbol: self.constants[at] for symbol, at in self._constants.items()}
         share = code.reals[0]  # of the step
         self.known[TIME] = (1.0 - share) * times[code.step] + share * times[code.step + 1]
-        self._assign(line for line in program.statements if line[0] not in self._local)
+        self._assign(line for line in program.values(phase) if line[0] not in self._local)
+        self.way: Value | int = 0
+        self.ways: Value | int = 1
 
     def values(self) -> None:
-        """Rates at the nodes, and the integral of each integrand over each patch."""
-        program, known = self.program, self.known
+        """Rates at the nodes, the integral of each integrand over each patch, and operands."""
         rates, sums = self.code.arrays(2)
-        with self._summing(sums, self.sums), self._blocks(into=rates) as totals, self._packets():
-            for total, rate in zip(totals, program.rates, strict=True):
-                total.value += self._present(self.share * known[rate])
-            for k, integrand in enumerate(program.integrands):
-                self._tally(self.patch * self.sums + k, self.weight * known[integrand])
+        targets = self._targets(rates, sums, [port.operands for port in self.writes])
+        with self._summing(targets), self._blocks(targets) as totals, self._packets():
+            for target in targets:
+                for k, symbol in enumerate(target.symbols):
+                    self._put(target, k, self._weight(target.layout) * self.known[symbol], totals)
 
     def adjoint(self) -> None:
-        """Cotangents of the state and the plan, from those of the rates and the sums."""
-        program, known, controls = self.program, self.known, len(self.zonal)
+        """Cotangents of the state, the plan and the results, from those of what `values` writes.
+
+        The last phase runs first. It sets the cotangents, and the others add to them.
+        """
+        program, known, adding = self.program, self.known, not self.last
         d_rates, d_sums, d_state, d_plan, d_zonal = self.code.arrays(5)
-        summing = self._summing(d_zonal, controls, adding=True)
-        with summing, self._blocks(into=d_state) as totals, self._packets():
-            for rate, at in zip(program.rates, self.places, strict=True):
-                known[varied(rate)] = self.share * d_rates.load(at, self.lanes)
-            for k, integrand in enumerate(program.integrands):
-                known[varied(integrand)] = self.weight * d_sums[self.patch * self.sums + k]
-            self._assign(program.adjoint())
-            for total, state in zip(totals, program.states, strict=True):
-                total.value += self._present(known[varied(state)])
+        given = self._targets(d_rates, d_sums, [port.d_operands for port in self.writes])
+        statements = program.adjoint(self.phase)
+        idle = {symbol for symbol, value in statements if value == 0 and adding}
+        by_zone = _Target(ZONES, program.controls, d_zonal, self.scratch, adding=True)
+        targets = [_Target(NODES, program.states, d_state, self.scratch, adding)] + [
+            _Target(port.batch.layout, port.batch.results, port.d_results, port.scratch, adding)
+            for port in self.reads
+        ]
+        targets = [t for t in targets if not idle.issuperset(map(varied, t.symbols))]
+        with self._summing([by_zone, *targets]), self._blocks(targets) as totals, self._packets():
+            for source in given:
+                for k, symbol in enumerate(source.symbols):
+                    found = self._load(source.array, source.layout, len(source.symbols), k)
+                    known[varied(symbol)] = self._weight(source.layout) * found
+            self._assign(statements)
+            for target in targets:
+                for k, symbol in enumerate(target.symbols):
+                    self._put(target, k, known[varied(symbol)], totals)
             for k, control in enumerate(program.controls):
+                if varied(control) in idle:
+                    continue
                 if self.zonal[k]:
-                    self._tally(self.patch * controls + k, known[varied(control)])
+                    self._put(by_zone, k, known[varied(control)], totals)
                 else:
                     self._add_to_plan(d_plan, k, known[varied(control)].spread(self.lanes))
 
     def tangent(self) -> None:
-        """Changes of the rates and sums in several directions at once.
+        """Changes of what `values` writes, in several directions at once.
 
         A direction's seed holds the changes of the free constants, then the stretch of the time
         since `reals[1]`.
         """
         program, known, code, free = self.program, self.known, self.code, self.program.free
         d_state, d_rates, d_sums, seeds = code.arrays(4)
-        ways, size = code.take(2)
-        summing = self._summing(d_sums, ways * self.sums)
-        with summing, self._blocks(), self._packets() as first, code.loop(0, ways) as way:
+        (self.ways,) = code.take(1)
+        targets = self._targets(d_rates, d_sums, [port.d_operands for port in self.writes])
+        sources = [(d_state, NODES, program.states)]
+        sources += [(port.d_results, port.batch.layout, port.batch.results) for port in self.reads]
+        with (
+            self._summing(targets),
+            self._blocks([]),
+            self._packets() as first,
+            code.loop(0, self.ways) as way,
+        ):
+            self.way = way
             known[varied(TIME)] = (known[TIME] - code.reals[1]) * seeds[way * (free + 1) + free]
             for k, constant in enumerate(program.constants[:free]):
                 known[varied(constant)] = seeds[way * (free + 1) + k]
-            places = [way * size + at for at in self.places]
-            for state, at in zip(program.states, places, strict=True):
-                known[varied(state)] = d_state.load(at, self.lanes)
-            self._assign(program.tangent())
-            for rate, at in zip(program.rates, places, strict=True):
-                before = first.select(0.0, d_rates.load(at, self.lanes))
-                d_rates[at] = before + self._present(self.share * known[varied(rate)])
-            for k, integrand in enumerate(program.integrands):
-                place = (self.patch * ways + way) * self.sums + k
-                self._tally(place, self.weight * known[varied(integrand)])
+            for array, layout, symbols in sources:
+                for k, symbol in enumerate(symbols):
+                    known[varied(symbol)] = self._load(array, layout, len(symbols), k)
+            self._assign(program.tangent(self.phase))
+            for target in targets:
+                for k, symbol in enumerate(target.symbols):
+                    change = self._weight(target.layout) * known[varied(symbol)]
+                    if target.layout == NODES:
+                        at = self._place(NODES, len(target.symbols), k)
+                        before = first.select(0.0, target.array.load(at, self.lanes))
+                        target.array[at] = before + self._present(change)
+                    else:
+                        self._put(target, k, change, {})
+
+    def _targets(self, rates: Array, sums: Array, operands: Sequence[Array]) -> list[_Target]:
+        """What this phase writes, in the given arrays."""
+        targets = [
+            _Target(port.batch.layout, port.batch.operands, array, port.scratch)
+            for port, array in zip(self.writes, operands, strict=True)
+        ]
+        if self.last:
+            targets.append(_Target(NODES, self.program.rates, rates, self.scratch))
+            targets.append(_Target(ZONES, self.program.integrands, sums, self.scratch))
+        return targets
+
+    def _weight(self, layout: str) -> Value | float:
+        """Of a site, in a mean at its node or in an integral."""
+        return {NODES: self.share, ZONES: self.weight}.get(layout, 1.0)
+
+    def _place(self, layout: str, count: int, k: int, *, changes: bool = True) -> Value:
+        """Where the k-th of `count` values is here. Only `changes` have a direction."""
+        way, ways = (self.way, self.ways) if changes else (0, 1)
+        if layout == ZONES:
+            return (self.patch * ways + way) * count + k
+        here = self.block if layout == NODES else self.packet
+        return ((self.counts[layout] * self.groups * way + here) * count + k) * self.lanes
+
+    def _load(
+        self, array: Array, layout: str, count: int, k: int, *, changes: bool = True
+    ) -> Value:
+        at = self._place(layout, count, k, changes=changes)
+        return array.load(at, 0 if layout == ZONES else self.lanes)
+
+    def _put(self, target: _Target, k: int, value: Value, totals: _Totals) -> None:
+        value = self._present(value)
+        if target.layout == NODES:
+            totals[target][k].value += value
+            return
+        at = self._place(target.layout, len(target.symbols), k)
+        if target.layout == ZONES:
+            target.scratch.add(at * self.lanes, value)
+        elif target.adding:
+            target.array.add(at, value)
+        else:
+            target.array[at] = value
 
     @contextmanager
-    def _summing(self, sums: Array, each: Value | int, *, adding: bool = False) -> Iterator[None]:
+    def _summing(self, targets: Sequence[_Target]) -> Iterator[None]:
         """Tallies are kept lane by lane, and added across the lanes once, at the end."""
-        span = [patch * each for patch in self.patches]
-        with self.code.loop(*span) as k:
-            self.scratch[k * self.lanes] = self.code.zeros(self.lanes)
+        spans = {
+            target: [p * self.groups * self.ways * len(target.symbols) for p in self.patches]
+            for target in targets
+            if target.layout == ZONES and target.symbols
+        }
+        for target, span in spans.items():
+            with self.code.loop(*span) as k:
+                target.scratch[k * self.lanes] = self.code.zeros(self.lanes)
         yield
-        with self.code.loop(*span) as k:
-            total = self.scratch.load(k * self.lanes, self.lanes).reduced()
-            sums[k] = sums[k] + total if adding else total
-
-    def _tally(self, place: Value, value: Value) -> None:
-        self.scratch.add(place * self.lanes, self._present(value))
+        for target, span in spans.items():
+            with self.code.loop(*span) as k:
+                total = target.scratch.load(k * self.lanes, self.lanes).reduced()
+                target.array[k] = target.array[k] + total if target.adding else total
 
     def _present(self, value: Value) -> Value:
         """Zero in the lanes that have no site, whatever was computed there."""
         return (self.weight > 0.0).select(value, 0.0)
 
     @contextmanager
-    def _blocks(self, into: Array | None = None) -> Iterator[list[Cell]]:
-        """Yields a total for each compartment, which goes `into` an array after the block."""
-        with self.code.loop(*self.blocks) as self.block:
-            self.places = [(self.block * self.width + k) * self.lanes for k in range(self.width)]
-            for state, at in zip(self.program.states, self.places, strict=True):
-                self.known[state] = self.state.load(at, self.lanes)
-            totals = [Cell(self.code, self.code.zeros(self.lanes)) for _ in self.places]
+    def _blocks(self, targets: Sequence[_Target]) -> Iterator[_Totals]:
+        """Yields totals for the targets at the nodes, which are stored after each block."""
+        code, states = self.code, self.program.states
+        groups = code.loop(0, self.groups) if self.groups > 1 else nullcontext(0)
+        with code.loop(*self.blocks) as self._block, groups as self.group:
+            self.block = self._block * self.groups + self.group
+            for symbol in self.program.constants:
+                if symbol in self.program.grouped:
+                    self.known[symbol] = self.constants[self._constants[symbol] + self.group]
+            for k, state in enumerate(states):
+                self.known[state] = self._load(self.state, NODES, len(states), k, changes=False)
+            totals = {
+                target: [Cell(code, code.zeros(self.lanes)) for _ in target.symbols]
+                for target in targets
+                if target.layout == NODES
+            }
             yield totals
-            for total, at in zip(totals, self.places, strict=True):
-                if into is not None:
-                    into[at] = total.value
+            for target, cells in totals.items():
+                for k, total in enumerate(cells):
+                    at = self._place(NODES, len(cells), k)
+                    if target.adding:
+                        target.array.add(at, total.value)
+                    else:
+                        target.array[at] = total.value
 
     @contextmanager
     def _packets(self) -> Iterator[Value]:
-        """Computes the program's statements, and yields whether the packet is its block's first."""
-        program, lanes, first = self.program, self.lanes, self.packet_start[self.block]
-        with self.code.loop(first, self.packet_start[self.block + 1]) as self.packet:
-            self.patch = self.packet_patch[self.packet]
-            self.weight = self.weights.load(self.packet * lanes, lanes)
-            self.share = self.shares.load(self.packet * lanes, lanes)
-            for k, field in enumerate(program.fields):
-                at = (self.packet * len(program.fields) + k) * lanes
-                self.known[field] = self.fields.load(at, lanes)
+        """Computes the phase's statements, and yields whether the packet is its block's first."""
+        program, lanes, first = self.program, self.lanes, self.packet_start[self._block]
+        with self.code.loop(first, self.packet_start[self._block + 1]) as packet:
+            self.packet = packet * self.groups + self.group
+            self.patch = self.packet_patch[packet] * self.groups + self.group
+            self.weight = self.weights.load(packet * lanes, lanes)
+            self.share = self.shares.load(packet * lanes, lanes)
+            *places, columns = program.places(program.fields)
+            for field, place in zip(program.fields, places, strict=True):
+                at = packet * columns + place + (self.group if field in program.grouped else 0)
+                self.known[field] = self.fields.load(at * lanes, lanes)
             for k, control in enumerate(program.controls):
                 self.known[control] = self._control(k)
-            self._assign(line for line in program.statements if line[0] in self._local)
-            yield self.packet.equals(first)
+            # A tangent may use this phase's own results too. Loads that nothing uses cost nothing.
+            for port in [*self.reads, *self.writes]:
+                layout, results = port.batch.layout, port.batch.results
+                for k, result in enumerate(results):
+                    found = self._load(port.results, layout, len(results), k, changes=False)
+                    self.known[result] = found
+            self._assign(line for line in program.values(self.phase) if line[0] in self._local)
+            yield packet.equals(first)
 
     def _control(self, k: int) -> Value:
         def read(column: Value) -> Value:

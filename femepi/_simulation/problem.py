@@ -13,6 +13,7 @@ from femepi._base.frozen import once_each
 from femepi._base.names import shown, suggest
 from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
+from femepi._fem.maps import standard_maps
 from femepi._fem.movement import Coupling
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.space import space_of
@@ -21,7 +22,7 @@ from femepi._model.functions import AtMost, Below, Pick
 from femepi._model.infection import doses
 from femepi._model.network import network_of
 from femepi._model.parse import names_in
-from femepi._model.program import TIME, build_program
+from femepi._model.program import TIME, build_program, maps_of
 from femepi._model.scope import Scope
 from femepi._simulation.constraints import Limits
 from femepi._simulation.controls import Controls, zones_in
@@ -80,7 +81,8 @@ class Problem:
         self.observed = {key: values.expression(v, key) for key, v in (observed or {}).items()}
         values.check_names([*definitions, *self.compartments, *self.controls])
 
-        self.scope = Scope(definitions, {**values.at_sites(), ACTING: 1.0}, self.compartments)
+        data = {**values.at_sites(), **standard_maps(self.space, 1), ACTING: 1.0}
+        self.scope = Scope(definitions, data, self.compartments)
         self._check_roles()
         self.infections = sympy.Add(*(flow.rate for flow in self.network.infections()))
         self.doses = {name: doses(self.network.dosing(), name) for name in study.controls}
@@ -168,6 +170,7 @@ class Problem:
             initial=self.initial_state(changes),
             movements=self.mobility.movements(changes),
             coupling=self.travel,
+            maps=maps_of(program, self.scope, bound),
         )
 
     def initial_state(self, changes: Mapping[str, float] | None = None) -> Floats:

@@ -78,7 +78,7 @@ class Jumps:
         for switch in set().union(*(value.atoms(*_SWITCHES) for value in self._written)):
             if not (names := names_in(switch)) & (self._timed | self._live):
                 continue
-            if not names & open_:
+            if not names & open_ and not self._spread(switch):
                 sawtooth = isinstance(switch, Remainder)
                 whole = Whole(switch.args[0] / switch.args[1]) if sawtooth else switch
                 signal = Signal(scope, whole)
@@ -106,6 +106,10 @@ class Jumps:
                     found.append(_pulses(signal, int(place), edges, step))
         return Pulses(*np.hstack(found))
 
+    def _spread(self, node: sympy.Expr) -> bool:
+        """Whether time passes through an operator here, so that no place can be bounded alone."""
+        return TIME.name in self._scope.reach(self._scope.operators([node]))
+
     def _curves(self) -> Iterator[sympy.Expr]:
         """The outermost smooth functions and powers in which only time moves."""
         pending = list(self._written)
@@ -114,7 +118,7 @@ class Jumps:
             if not names & self._timed or isinstance(node, Below | AtMost | Whole | Given):
                 continue
             smooth = node.is_Pow or (node.is_Function and not isinstance(node, Pick | Remainder))
-            if smooth and self._scope.reach([node]) <= self._evaluable:
+            if smooth and self._scope.reach([node]) <= self._evaluable and not self._spread(node):
                 yield node
             else:
                 pending += node.args

@@ -135,7 +135,9 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
     It is taken at time 0 or, at a sample of the sites, within each segment.
     """
     scope, known = problem.scope, problem.at_start(bound)
+    rates = problem.network.rates()
     if edges is not None:
+        scope, rates = scope.frozen(rates, known)
         zone = problem.space.sites.zone
         spread = np.linspace(0, len(zone) - 1, _SITES_SAMPLED).astype(int)
         fullest = [np.argmax(known[name]) for name in problem.compartments]
@@ -145,7 +147,7 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
         scope = Scope(scope.definitions, data, scope.states)
         known = {TIME.name: ((edges[1:] + edges[:-1]) / 2)[:, None]}
     fastest = np.zeros(1 if edges is None else len(edges) - 1)
-    for rate, name in zip(problem.network.rates(), problem.compartments, strict=True):
+    for rate, name in zip(rates, problem.compartments, strict=True):
         slope = np.atleast_2d(np.abs(scope.slope(rate, name, known)))
         fastest = np.maximum(fastest, np.where(np.isfinite(slope), slope, 0).max(axis=1))
     travel = problem.controlled.coupling
