@@ -44,8 +44,3 @@ def interruptible(function: Callable[_P, _T], *, awaited: bool = False) -> Calla
         return outcome.result()
 
     return waiting
-
-
-def abandoned() -> bool:
-    """Whether an interrupted call is still running."""
-    return any(thread.name == _NAME for thread in threading.enumerate())

@@ -11,7 +11,6 @@ from contextlib import suppress
 from typing import NoReturn
 
 from femepi._base import cgroups
-from femepi._base.interrupts import abandoned
 
 INTERRUPTED, INTERRUPTED_STATUS = "interrupted. Any earlier output is unchanged.", 130
 _GRACE = 0.5  # seconds for the main thread to stop by itself
@@ -54,10 +53,11 @@ def watch_for_interrupt() -> None:
 
 
 def exit_interrupted() -> NoReturn:
+    """Python's own exit is slow after a large run, and would wait for an interrupted call."""
     _say_interrupted("")
-    if abandoned():  # an orderly exit would unload the library that it is running in
-        os._exit(INTERRUPTED_STATUS)
-    sys.exit(INTERRUPTED_STATUS)
+    with suppress(OSError, ValueError, AttributeError):
+        sys.stdout.flush()
+    os._exit(INTERRUPTED_STATUS)
 
 
 def _say_interrupted(before: str) -> None:

@@ -11,7 +11,7 @@ import pytest
 
 import femepi as fe
 from femepi._base.errors import collected_warnings, warn
-from femepi._base.interrupts import abandoned, interruptible
+from femepi._base.interrupts import interruptible
 from femepi._geometry.meshes import meshing
 from femepi._native import compiler, threads
 
@@ -50,14 +50,12 @@ def test_during_meshing(endless, monkeypatch):
     monkeypatch.setattr(meshing.cdt.Triangulation, "insert_vertices", endless)
     with pytest.raises(KeyboardInterrupt):
         fe.Domain.morocco(size=150)
-    assert abandoned()
 
 
 def test_during_compilation(endless, monkeypatch):
     monkeypatch.setattr(compiler, "_by_llvm", endless)
     with pytest.raises(KeyboardInterrupt):
         compiler.assembled("; never compiled")
-    assert abandoned()
 
 
 def test_during_a_large_factorisation(endless, monkeypatch):
@@ -65,7 +63,6 @@ def test_during_a_large_factorisation(endless, monkeypatch):
     monkeypatch.setattr(factorise, "_function", endless)
     with pytest.raises(KeyboardInterrupt):
         factorise(0, np.empty(2_000_000))
-    assert abandoned()
 
 
 @pytest.mark.parametrize("count", [1, 3])
