@@ -53,6 +53,7 @@ def test_kernels_agree_with_numpy(size):
     engine, layout, plan = prepared(problem)
     level = engine.run(plan).level[0].sum(axis=0)
     known = problem.at_start() | {name: layout.at_sites(plan, name, 0) for name in "uv"}
+    known["t"] = 1e-9 * 2 / 9  # a stage is nudged into its step
     for expression, k in problem.integrands.items():
         expected = (problem.space.sites.weight * problem.scope.evaluate(expression, known)).sum()
         assert level[k] == pytest.approx(expected, rel=1e-11)
