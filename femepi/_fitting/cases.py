@@ -59,7 +59,7 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     return data, None if origin is None else origin.astype("M8[D]").item()
 
 
-def _day_of_period(value: Any, columns: list[Column], *, last: bool) -> Any:
+def _day_of_period(value: object, columns: list[Column], *, last: bool) -> object:
     """The first or last day of a week or month, on the calendar of the data."""
     if not isinstance(value, str) or not (period := parse_period(value)):
         return value
@@ -71,7 +71,7 @@ def _day_of_period(value: Any, columns: list[Column], *, last: bool) -> Any:
     return value if span is None else span[1] - dt.timedelta(1) if last else span[0]
 
 
-def _moment(value: Any, key: str) -> Any:
+def _moment(value: Any, key: str) -> float | np.datetime64 | None:
     if value is None or checks.is_number(value):
         return value if value is None else checks.number(value, key)
     if isinstance(value, np.datetime64):
@@ -84,11 +84,13 @@ def _moment(value: Any, key: str) -> Any:
     return np.datetime64(readings.pop(), "s")
 
 
-def _hashable(value: Any) -> bool:
+def _hashable(value: object) -> bool:
     return isinstance(value, str | dt.date)
 
 
-def _days(moment: Any, origin: Any, key: str, default: float) -> float:
+def _days(
+    moment: float | np.datetime64 | None, origin: np.datetime64 | None, key: str, default: float
+) -> float:
     if not isinstance(moment, np.datetime64):
         return default if moment is None else moment
     if origin is None:
@@ -99,8 +101,8 @@ def _days(moment: Any, origin: Any, key: str, default: float) -> float:
     return float((moment - origin) / _DAY)
 
 
-def _on_clock(times: NDArray[Any], origin: Any) -> Floats:
-    return (times - origin) / _DAY if times.dtype.kind == "M" else times
+def _on_clock(times: NDArray[Any], origin: np.datetime64 | None) -> Floats:
+    return times if origin is None or times.dtype.kind != "M" else (times - origin) / _DAY
 
 
 def _added(column: Column, times: Floats, wanted: Bools) -> tuple[Ints, Floats, Floats | None]:
@@ -139,7 +141,7 @@ def _added(column: Column, times: Floats, wanted: Bools) -> tuple[Ints, Floats, 
     return order[firsts][whole], sums[whole], sd
 
 
-def _moments(column: Column, origin: Any) -> tuple[Floats, Floats | None]:
+def _moments(column: Column, origin: np.datetime64 | None) -> tuple[Floats, Floats | None]:
     """The time of each value, and the start of its period if it is a count over one."""
     one, times, kind = column.observation, column.times, column.times.kind
     at = _on_clock(times.at, origin)
@@ -163,7 +165,9 @@ def _moments(column: Column, origin: Any) -> tuple[Floats, Floats | None]:
     return _on_clock(times.until, origin), at if one.count in (*KINDS, "interval") else None
 
 
-def _series(column: Column, origin: Any, window: tuple[float, float], loss: str) -> Observed:
+def _series(
+    column: Column, origin: np.datetime64 | None, window: tuple[float, float], loss: str
+) -> Observed:
     one, table = column.observation, column.table
     times, starts = _moments(column, origin)
     for row in column.rows[np.isnan(times) & np.isfinite(column.values)]:

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import shapely
 
 import femepi as fe
 from femepi._geometry.maps.places import Place
@@ -67,3 +68,25 @@ def test_italys_commuters_by_province_on_a_map_of_regions(shared):
     spec = {"table": "commuters.csv", "key": "prov_istat_code_num"}
     found = np.nan_to_num(read_journeys(spec, Matcher.of(domain), folder)[1])
     assert (found.sum(), found.sum() - found.trace()) == (2_249_907, 360_022)
+
+
+def test_a_saved_result_still_knows_its_maps_codes_and_aliases(tmp_path):
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"name": name, "town": town},
+            "geometry": shapely.box(k / 9, 0, (k + 1) / 9, 0.1).__geo_interface__,
+        }
+        for k, (name, town) in enumerate([("West", "Aa"), ("West", "Bb"), ("East", "Cc")])
+    ]
+    outline = {"type": "FeatureCollection", "features": features}
+    domain = fe.Domain.from_outline(outline, name="name", size=6, aliases={"Levant": "East"})
+    table = {"home": ["Aa", "Bb"], "work": ["Cc", "Levant"], "n": [2, 3]}
+    model = fe.Model(["A -> B: rate*A"], parameters={"rate": 0})
+    travel = {"table": table, "key": "town"}
+    result = fe.Study(model, domain, initial={"A": 5}, end=1, travel=travel).baseline()
+    result.save(tmp_path)
+    study = fe.Result.load(tmp_path).study
+    assert study.domain.region("levant") == "East"
+    for spec in (travel, study.travel):
+        assert read_journeys(spec, Matcher.of(study.domain), tmp_path)[1][0, 1] == 5

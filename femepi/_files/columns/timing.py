@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femepi._base import progress
+from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import fold, shown
 from femepi._files.columns import meanings
@@ -133,7 +134,7 @@ class _Reader:
             return Times(at)
         return Times(days.astype("M8[s]"), (days + 7 * _DAY).astype("M8[s]"), "week")
 
-    def _question(self, days: NDArray[Any], firsts: bool) -> None:
+    def _question(self, days: NDArray[np.datetime64], firsts: bool) -> None:
         """A count runs up to its date, but tables often date a week or month by its first day."""
         weekdays = set(((days.astype(np.int64) + 3) % 7).tolist())
         if not self.counted or _ENDING(self.column) or len(set(days.tolist())) < 2:
@@ -145,7 +146,7 @@ class _Reader:
                 f'their {kind}s, set periods = "{kind}s".'
             )
 
-    def _end_whole_weeks(self, days: NDArray[Any]) -> bool:
+    def _end_whole_weeks(self, days: NDArray[np.datetime64]) -> bool:
         """Whether the dates are called, and are, the last days of the weeks from time 0."""
         if not (self.start and self.kind == "week" and _ENDING(self.column)):
             return False
@@ -202,14 +203,14 @@ class _Reader:
             return self._in_calendar(self._with_years(own, kind, self.start), kind)
         return self._weeks_from_start(numbers)
 
-    def _count_periods(self, numbers: NDArray[Any]) -> bool:
+    def _count_periods(self, numbers: Floats) -> bool:
         """Whether plain numbers count weeks or months. If not, they are in the model's unit."""
         gaps = np.diff(np.unique(numbers[~np.isnan(numbers)]))
         if self.periods or self.kind is None or (len(gaps) and gaps.min() >= 7):
             return bool(self.periods)
         return bool(self.start or self.likely)
 
-    def _from_start(self, numbers: NDArray[Any]) -> Times | None:
+    def _from_start(self, numbers: Floats) -> Times | None:
         if self.kind is None or not self._count_periods(numbers):
             return None
         if self.kind != "week" or self.periods in _FIRST_DAYS or (numbers % 1 > 0).any():
@@ -219,7 +220,7 @@ class _Reader:
             )
         return self._weeks_from_start(numbers)
 
-    def _weeks_from_start(self, numbers: NDArray[Any]) -> Times:
+    def _weeks_from_start(self, numbers: Floats) -> Times:
         known = np.unique(numbers[~np.isnan(numbers)])
         if self.periods is None and (other := self._other_reading(known)):
             raise InputError(
@@ -230,7 +231,7 @@ class _Reader:
             warn(f"{self._where} was read as weeks, of which week 1 is days 0 to 7.")
         return Times(7 * (numbers - 1), 7 * numbers, "week")
 
-    def _other_reading(self, known: NDArray[Any]) -> str | None:
+    def _other_reading(self, known: Floats) -> str | None:
         if known[0] == 0 and self.likely:
             return "from a week 0 that starts then"
         if known[0] < 1 or known[-1] > 53:
@@ -295,7 +296,7 @@ class _Reader:
         )
         return day
 
-    def _days_of_months(self, days: NDArray[Any]) -> Times | None:
+    def _days_of_months(self, days: Floats) -> Times | None:
         """A date that is spread over the columns year, month and day."""
         years, months = self._beside(meanings.YEAR), self._beside(meanings.MONTH)
         if self.kind or not (years and months) or not ((days >= 1) & (days <= 31)).all():
