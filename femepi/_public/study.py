@@ -6,8 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import pyvista
-
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located
 from femepi._base.frozen import recast
@@ -42,6 +40,7 @@ from femepi._storage.summary import summary
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyvista
     from matplotlib.figure import Figure
 
     from femepi._views.equations.equations import Equations
@@ -159,7 +158,6 @@ class Study(Setup):
 
     def r0(self) -> ReproductionNumber:
         """The basic reproduction number with every control at its minimum, and its map."""
-
         check_roles(problem_of(self))
         return recast(ReproductionNumber, reproduction_number(problem_of(self)))
 
@@ -191,7 +189,6 @@ class Result(Record):
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Result":
         """Read what `save` wrote. Its `study` can be run again, without the original files."""
-
         return as_result(load_result(Path(folder)))
 
     def totals(
@@ -252,7 +249,6 @@ class Result(Record):
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
-
         return summary(self)
 
     def plot(self) -> "Figure":
@@ -341,7 +337,6 @@ class Fit(FitRecord):
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Fit":
         """Read what `save` wrote. It needs neither the study file nor the data."""
-
         found = load_fit(Path(folder))
         return recast(cls, found, study=as_study(found.study))
 
@@ -387,7 +382,6 @@ class Fit(FitRecord):
 
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`."""
-
         return fit_summary(self)
 
     def plot(self) -> "Figure":

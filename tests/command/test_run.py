@@ -125,3 +125,9 @@ def test_help_imports_nothing_heavy():
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "reproduce" in done.stdout
     assert "numpy" not in done.stderr
+
+
+def test_a_study_imports_no_library_for_pictures_or_maps():
+    code = "import sys, femepi; femepi.Study; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert not {"pyvista", "matplotlib", "pandas", "shapely", "skfem"} & {*done.stdout.split()}

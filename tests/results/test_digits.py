@@ -24,7 +24,8 @@ def test_a_mesh_or_a_given_step_leaves_three_digits(result):
     case = result.baseline
     assert Digits.of([case]).error <= 1e-5
     assert Digits.of([replace(case, time_error=None)]).error == 1e-3
-    assert Digits.of([replace(case, _domain=fe.Domain.rectangle(1, 1, size=1))]).error == 1e-3
+    meshed = replace(case.trace, domain=fe.Domain.rectangle(1, 1, size=1))
+    assert Digits.of([replace(case, trace=meshed)]).error == 1e-3
 
 
 def test_printed_figures_are_those_of_a_far_finer_run(result):

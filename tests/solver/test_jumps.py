@@ -227,7 +227,7 @@ def test_the_end_derivative_is_exact_and_jumps_stay_in_place(end):
     low, middle, high = (
         functional_of(problem, longest.until(end + h, end)) for h in (-1e-5, 0, 1e-5)
     )
-    assert middle.end_derivative(0.2) == pytest.approx((high(0.2) - low(0.2)) / 2e-5, rel=1e-7)
+    assert middle.end_derivative(0.2, ()) == pytest.approx((high(0.2) - low(0.2)) / 2e-5, rel=1e-7)
 
 
 def test_the_order_in_time_is_two_across_jumps():
