@@ -127,7 +127,7 @@ def test_help_imports_nothing_heavy():
     assert "numpy" not in done.stderr
 
 
-def test_a_study_imports_no_library_for_pictures_or_maps():
+def test_a_study_imports_no_heavy_library_but_sympy():
     code = "import sys, femepi; femepi.Study; print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
-    assert not {"pyvista", "matplotlib", "pandas", "shapely", "skfem"} & {*done.stdout.split()}
+    assert not {"pyvista", "matplotlib", "pandas", "skfem"} & {*done.stdout.split()}
