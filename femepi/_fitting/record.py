@@ -11,6 +11,7 @@ from femepi._base.arrays import Floats
 from femepi._base.checks import split_key
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
+from femepi._fitting.outlook import Forecast, Rate
 from femepi._fitting.unknowns import Address, place_in
 from femepi._simulation.setup import Setup
 
@@ -39,7 +40,10 @@ class Estimated:
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One observed series, its fit, and the fit's 95% band."""
+    """One observed series, its fit, and the 95% band.
+
+    `source` is its name in `fit.observe`, and `regions` are those that it adds up, if not all.
+    """
 
     label: str
     times: Floats
@@ -47,6 +51,9 @@ class Curve:
     fitted: Floats
     low: Floats
     high: Floats
+    source: str = ""
+    regions: tuple[str, ...] = ()
+    dispersion: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,6 +67,14 @@ class Details:
     method: Mapping[str, Any]
 
     file: Mapping[str, Any] | None = None  # the tables of `fitted.toml`
+
+    totals: tuple[Curve, ...] = ()  # of each source whose series are by region
+
+    rates: tuple[Rate, ...] = ()
+
+    origin: float | None = None  # the last time that was fitted, from which horizons count
+
+    forecasts: tuple[Forecast, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -358,7 +358,8 @@ class Fit(FitRecord):
         import pandas as pd
 
         names = {"label": "series", "times": "time"}
-        frames = [pd.DataFrame(vars(curve)) for curve in self.details.curves]
+        keys = (*names, "observed", "fitted", "low", "high")
+        frames = [pd.DataFrame({k: vars(curve)[k] for k in keys}) for curve in self.details.curves]
         return pd.concat(frames, ignore_index=True).rename(columns=names)
 
     def apply(self, study: Study, *, keep: Collection[str] = ()) -> Study:

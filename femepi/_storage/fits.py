@@ -8,11 +8,13 @@ from typing import Any
 from femepi._files.archive import opened, package_versions, write_archive
 from femepi._files.publishing import Draft
 from femepi._files.writing import relative_path
+from femepi._fitting.outlook import Forecast, Rate
 from femepi._fitting.record import COLUMNS, Curve, Details, Estimated, FitRecord, estimate_rows
 from femepi._storage import summary as run_summary
 from femepi._storage.resolved import from_resolved, to_resolved
 
 FORMAT = 1  # of the saved fit
+_LISTED = {"curves": Curve, "totals": Curve, "rates": Rate, "forecasts": Forecast}
 
 
 def fit_summary(fit: FitRecord) -> dict[str, Any]:
@@ -48,7 +50,7 @@ def store_fit(fit: FitRecord, draft: Draft) -> None:
         "versions": package_versions(),
         "study": to_resolved(fit.study),
         "unknowns": [asdict(one) for one in fit.details.unknowns],
-        "curves": [vars(curve) for curve in fit.details.curves],
+        **{key: [vars(one) for one in content[key]] for key in _LISTED},
         "file": _portable(fit.details.file, draft.data.parent),
     }
     write_archive(draft.data / "fit.json", content, FORMAT)
@@ -58,10 +60,12 @@ def load_fit(folder: Path) -> FitRecord:
     with opened(folder, "fit", FORMAT, made_by="femepi fit", verb="fit") as (content, folder):
         content["study"] = from_resolved(content["study"], folder)
         content["unknowns"] = [Estimated(**_tupled(one)) for one in content["unknowns"]]
-        content["curves"] = [Curve(**curve) for curve in content["curves"]]
+        for key in _LISTED.keys() & content.keys():
+            content[key] = [_LISTED[key](**_tupled(one)) for one in content[key]]
         content["file"] = _anchored(content["file"], folder)
         content = _tupled(content)
-        content["details"] = Details(**{item.name: content[item.name] for item in fields(Details)})
+        kept = content.keys() & {item.name for item in fields(Details)}
+        content["details"] = Details(**{name: content[name] for name in kept})
         return FitRecord(**{item.name: content[item.name] for item in fields(FitRecord)})
 
 
