@@ -35,6 +35,9 @@ use = "{name}"
 [parameters]  # a number, an expression in t, x and y, or a table by region with `default`
 {parameters}
 cost = 4e3  # of acting, against that of illness
+# Values can also come from data, by time, by region or both:
+# contacts = {{ times = [0, 30, 60], values = [1, 0.5, 0.8] }}
+# mobility = {{ table = "mobility.csv", column = "workplaces" }}
 
 [diffusion]  # km² a day; a compartment that is left out does not move
 {diffusion}

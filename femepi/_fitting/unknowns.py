@@ -14,6 +14,7 @@ from femepi._base.names import fold, shown, suggest
 from femepi._fitting.numerics.marquardt import Box
 from femepi._geometry.people.counts import is_count
 from femepi._model.parse import parse
+from femepi._simulation.inputs.sources import is_data
 from femepi._simulation.problem import problem_of
 from femepi._simulation.setup import Setup
 
@@ -189,7 +190,12 @@ def _addresses(parts: Address, options: Mapping[str, Any], study: Setup) -> list
         stem, held, rest = (table, name, "people"), held["people"], rest[rest[:1] == ["people"] :]
         if (rest or "by" in options) and not isinstance(held, Mapping):
             raise InputError(f"{name} is one count of people. Give it as people by region.")
-    elif is_count(held) or not (checks.is_number(held) or isinstance(held, str | Mapping)):
+    elif is_data(held, study) and not is_count(held):
+        raise InputError(
+            f"{name} comes from data. Write it as a parameter times those data, and estimate that "
+            "parameter."
+        )
+    elif is_data(held, study) or not (checks.is_number(held) or isinstance(held, str | Mapping)):
         raise InputError(
             f"{name} is not a number. Write it as a parameter times a map, and estimate that "
             "parameter."

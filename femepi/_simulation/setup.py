@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -78,9 +79,18 @@ class Setup:
         )
         put("borders", _checked_borders(self.borders, self.model.compartments))
 
+    @cached_property
+    def _read(self) -> dict[str, Any]:
+        """What its sources of data held, by key. A result's copy of the study shares it."""
+        return {}
+
     def replace(self, **changes: Any) -> Self:
         """A copy with other values for some of the arguments."""
         return replace(self, **changes)
+
+
+def data_read(study: Setup) -> dict[str, Any]:
+    return study._read
 
 
 def has_free_end(study: Setup) -> bool:

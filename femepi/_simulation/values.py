@@ -11,13 +11,16 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown, suggest
 from femepi._fem.space import Space
-from femepi._geometry.people.counts import density_of, is_count
+from femepi._geometry.people.counts import density_of
 from femepi._model.courses import Given
 from femepi._model.functions import Pick
+from femepi._model.groups import INDEX, Groups
 from femepi._model.parse import names_in, parse
 from femepi._model.program import TIME
 from femepi._simulation.controls import zones_in
-from femepi._simulation.inputs.series import is_listed, listed_course
+from femepi._simulation.inputs.listing import Listing
+from femepi._simulation.inputs.placing import placed
+from femepi._simulation.inputs.sources import Sources, is_data
 from femepi._simulation.setup import Setup
 
 
@@ -26,6 +29,8 @@ class Values:
 
     def __init__(self, space: Space, study: Setup) -> None:
         self.space, self.study, self.folder = space, study, study.folder
+        self.groups = Groups()
+        self.sources = Sources(study, self.groups)
         self.uses: list[tuple[str, sympy.Expr]] = []
         self._nodal: dict[str, Floats] = {}
         self._zonal: dict[str, Floats] = {}
@@ -43,12 +48,17 @@ class Values:
 
     def field(self, value: Any, key: str, *, default: float | None = None) -> sympy.Expr:
         """A value in any of its forms. `default` fills what a table by region leaves out."""
+        if is_data(value, self.study):
+            value = self.sources.read(value, key)
+            if isinstance(value, Listing):
+                return self._listing(value, key, default)
+            if isinstance(value, Mapping):
+                return self._count(value, key)
         if isinstance(value, np.ndarray | list | tuple):
             return self._array(value, key)
-        if is_listed(value):
-            return Given.of(listed_course(value, key, self.study), key)(0, TIME)
         if isinstance(value, Mapping):
-            return self._count(value, key) if is_count(value) else self._table(value, key, default)
+            counted = "people" in value
+            return self._count(value, key) if counted else self._table(value, key, default)
         expression = self.expression(value, key)
         own = key.partition(".")[2]
         if own in self._nodal and own in names_in(expression):
@@ -68,7 +78,7 @@ class Values:
         space = self.space
         return {
             **{name: space.at_sites(values) for name, values in self._nodal.items()},
-            **{name: values[space.sites.zone] for name, values in self._zonal.items()},
+            **{name: values[..., space.sites.zone] for name, values in self._zonal.items()},
             **{name: space.cell_means(values) for name, values in self._cellular.items()},
         }
 
@@ -77,7 +87,7 @@ class Values:
         cells, zone = self.space.domain.cells, self.space.sites.cell_zone
         return {
             **{name: v[cells].mean(axis=1) for name, v in self._nodal.items() if name in names},
-            **{name: v[zone] for name, v in self._zonal.items() if name in names},
+            **{name: v[..., zone] for name, v in self._zonal.items() if name in names},
             **self._cellular,
         }
 
@@ -114,6 +124,23 @@ class Values:
             )
         stores[array.shape][f"array {key}"] = array
         return sympy.Symbol(f"array {key}")
+
+    def _listing(self, listing: Listing, key: str, default: float | None) -> sympy.Expr:
+        with located(key):
+            listing, row = placed(listing, self.space, self.groups, default)
+        if not len(listing.times):
+            if listing.values.size == 1:
+                return parse(listing.values.item(), key)
+            by_zone = listing.values[0, row].T
+            self._zonal[f"array {key}"] = by_zone if listing.groups else by_zone[0]
+            return sympy.Symbol(f"array {key}")
+        column = sympy.S.Zero
+        if listing.regions:
+            self._zonal[f"column {key}"] = 1.0 * row
+            column = sympy.Symbol(f"column {key}")
+        if listing.groups:
+            column = column * len(listing.groups) + INDEX
+        return Given.of(listing.course(), key)(column, TIME)
 
     def _count(self, spec: Mapping[str, Any], key: str) -> sympy.Expr:
         if self.space.domain is None:

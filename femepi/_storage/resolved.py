@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from femepi._base.errors import collected_warnings
 from femepi._fem.space import FORM_ORDER, Assembled, space_of
 from femepi._files.writing import as_cell
 from femepi._geometry.meshes.matching import Matcher
 from femepi._geometry.meshes.storage import from_arrays, to_arrays
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.counts import density_of, is_count
+from femepi._simulation.inputs.sources import holds_data, is_data
 from femepi._simulation.movement.journeys import JOURNEY_OPTIONS, read_journeys
+from femepi._simulation.problem import problem_of
 from femepi._simulation.setup import Setup
 from femepi._storage.study_tables import from_tables, to_tables
+
+_OF_VALUES = ("initial", "parameters", "diffusion", "drift", "travel", "commuting")
 
 
 def to_resolved(study: Setup) -> dict[str, Any]:
@@ -24,6 +29,8 @@ def to_resolved(study: Setup) -> dict[str, Any]:
     tables.pop("fit", None)
     forms = {name: v for name, v in tables["diffusion"].items() if hasattr(v, "assemble")}
     tables["diffusion"] = {k: v for k, v in tables["diffusion"].items() if k not in forms}
+    with collected_warnings():  # the run has given them
+        _hold_data(tables, study)
     if domain is None:
         return {"tables": tables, "domain": None, "operators": {}}
     for table in (
@@ -31,7 +38,7 @@ def to_resolved(study: Setup) -> dict[str, Any]:
         *tables["controls"].values(),
     ):
         for name, value in table.items():
-            if is_count(value) and "people" not in value:
+            if is_count(value) and is_data(value, study) and "people" not in value:
                 table[name] = density_of(domain, value, study.folder)
     if "table" in tables.get("travel", {}):
         tables["travel"] = _listed_journeys(study)
@@ -50,6 +57,19 @@ def from_resolved(content: Mapping[str, Any], folder: Path) -> Setup:
             for name, (rows, columns, values) in content["operators"].items()
         }
     return from_tables(tables, folder, domain)
+
+
+def _hold_data(tables: dict[str, Any], study: Setup) -> None:
+    """Put the numbers of each value from data in place of the name of its file."""
+    owners = {key: tables.get(key, {}) for key in _OF_VALUES}
+    owners |= {f"controls.{name}": control for name, control in tables["controls"].items()}
+    for key in ("constraints", "borders"):
+        owners |= {f"{key[:-1]} {k}": one for k, one in enumerate(tables.get(key, ()), 1)}
+    for key, table in owners.items():
+        for name, value in table.items():
+            # Under travel and commuting, `table` holds journeys and is no value.
+            if (name != "table" or key not in _OF_VALUES[-2:]) and holds_data(value, study):
+                table[name] = problem_of(study).values.sources.stored(value, f"{key}.{name}")
 
 
 def _listed_journeys(study: Setup) -> dict[str, Any]:

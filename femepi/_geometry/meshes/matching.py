@@ -39,6 +39,7 @@ class Matched:
     labels: Sequence[str]
     regions: Sequence[str | None]
     parts: Sequence[str]
+    features: Sequence[int | None]  # among the domain's places, where a label is an attribute
     column: str  # of the table
     key: str | None  # the map's attribute, or None for the regions' names
     helpers: tuple[str, ...]  # other columns that told namesakes apart
@@ -293,6 +294,7 @@ class Matcher:
             reading.labels,
             reading.regions,
             parts,
+            [own[0].place if own else None for own in reading.targets],
             reading.column,
             reading.key,
             reading.helpers,

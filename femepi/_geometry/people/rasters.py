@@ -45,15 +45,15 @@ def _samples(
     domain: Terrain, raster: Any, spec: Mapping[str, Any], label: str, title: str
 ) -> tuple[Floats, Floats, float]:
     """Points in km, a few to each cell of the mesh; the people at each; and those far outside."""
-    band = _Band(raster, _band_number(raster, spec, label), spec.get("nodata"))
-    frame = _frame(raster, spec, domain.lonlat(np.zeros((1, 2))) is not None, label)
+    band = Band(raster, band_number(raster, spec, label), spec.get("nodata"))
+    frame = frame_of(raster, spec, domain.lonlat(np.zeros((1, 2))) is not None, label)
 
     def in_plane(columns: ArrayLike, rows: ArrayLike) -> Floats:
         matrix = np.reshape(tuple(raster.transform), (3, 3))[:2]
         points = np.column_stack([columns, rows, np.ones(np.size(rows))]) @ matrix.T
         return frame.to_plane(points, domain.projection)
 
-    (top, bottom), (left, right) = window = _window(domain, raster, frame)
+    (top, bottom), (left, right) = window = window_of(domain, raster, frame)
     memory.require(24.0 * (bottom - top) * (right - left), "the raster", "Resample it coarser.")
     values = band.people(window, label)
     beyond = _sum_beyond(band, window)
@@ -95,7 +95,7 @@ def _samples(
     return places, np.repeat(counts / cuts**2, cuts**2), beyond
 
 
-def _band_number(raster: Any, spec: Mapping[str, Any], label: str) -> int:
+def band_number(raster: Any, spec: Mapping[str, Any], label: str) -> int:
     band = checks.integer(spec.get("band", 1), "band")
     if band > raster.count:
         raise InputError(f"there is no band {band}: the raster has {raster.count}.")
@@ -106,7 +106,7 @@ def _band_number(raster: Any, spec: Mapping[str, Any], label: str) -> int:
     return band
 
 
-def _frame(raster: Any, spec: Mapping[str, Any], on_globe: bool, label: str) -> Frame:
+def frame_of(raster: Any, spec: Mapping[str, Any], on_globe: bool, label: str) -> Frame:
     frame = Frame.declared(spec.get("crs"), spec.get("units"))
     frame = frame or Frame.declared(defined_crs(raster.crs.to_wkt()) if raster.crs else None, None)
     placed = not raster.transform.is_identity
@@ -118,22 +118,29 @@ def _frame(raster: Any, spec: Mapping[str, Any], on_globe: bool, label: str) -> 
     return frame
 
 
-class _Band:
-    """The people in one band. `nodata` is the user's mark of no data, or False for none."""
+class Band:
+    """The numbers in one band. `nodata` is the user's mark of no data, or False for none."""
 
     def __init__(self, raster: Any, number: int, nodata: Any) -> None:
         if not (nodata is None or nodata is False or checks.is_number(nodata)):
             raise InputError("nodata must be the number that marks empty pixels, or false.")
         self.raster, self.number, self.nodata = raster, number, nodata
 
+    def values(self, window: Window) -> Floats:
+        """With NaN for no data."""
+        stored, values = self._read(window)
+        marks = stored.compressed()
+        marks = marks[np.isin(np.abs(marks), (*_MARKS, 2**15)) | (np.abs(marks) > 1e30)]
+        if self.nodata is None and len(marks) > 1:
+            raise InputError(
+                f"{len(marks):,} pixels hold {marks[0]:.10g}, which often marks no data. If it "
+                f"does, add nodata = {marks[0]:.10g}; if it is a value, add nodata = false."
+            )
+        return values.filled(np.nan)
+
     def people(self, window: Window, label: str | None = None) -> Floats:
         """With a label, marks of no data that the raster does not declare are reported."""
-        index = self.number - 1
-        pixels = self.raster.read(self.number, window=tuple(window), masked=True)
-        stored = pixels.astype(float)
-        if checks.is_number(self.nodata):
-            stored[np.isclose(stored.data, self.nodata, rtol=1e-7, atol=0)] = np.ma.masked
-        values = stored * self.raster.scales[index] + self.raster.offsets[index]
+        stored, values = self._read(window)
         values = np.nan_to_num(values.filled(0), posinf=0)
         impossible = (values < 0) | (values >= _TOO_MANY)
         if label is not None:
@@ -143,9 +150,18 @@ class _Band:
                     f"{values[impossible][0]:.10g}. They count as no data."
                 )
             if self.nodata is None:
-                _require_no_mark(stored.data[(values > 0) & ~impossible], pixels.dtype == np.uint8)
+                in_bytes = self.raster.dtypes[self.number - 1] == "uint8"
+                _require_no_mark(stored.data[(values > 0) & ~impossible], in_bytes)
         values[impossible] = 0
         return values
+
+    def _read(self, window: Window) -> tuple[Any, Any]:
+        """Masked arrays of the numbers as stored, and of what they stand for."""
+        index = self.number - 1
+        stored = self.raster.read(self.number, window=tuple(window), masked=True).astype(float)
+        if checks.is_number(self.nodata):
+            stored[np.isclose(stored.data, self.nodata, rtol=1e-7, atol=0)] = np.ma.masked
+        return stored, stored * self.raster.scales[index] + self.raster.offsets[index]
 
     def seems_a_density(self, title: str) -> bool:
         tags = self.raster.tags(self.number)
@@ -167,7 +183,7 @@ def _require_no_mark(values: Floats, in_bytes: bool) -> None:
             )
 
 
-def _sum_beyond(band: _Band, window: Window) -> float | None:
+def _sum_beyond(band: Band, window: Window) -> float | None:
     """The sum of the pixels round the window; None if they are too many to read."""
     (top, bottom), (left, right) = window
     height, width = band.raster.shape
@@ -183,16 +199,23 @@ def _sum_beyond(band: _Band, window: Window) -> float | None:
     )
 
 
-def _window(domain: Terrain, raster: Any, frame: Frame) -> Window:
+def pixel_places(points: Floats, domain: Terrain, raster: Any, frame: Frame) -> Floats:
+    """The column and row, with their fractions, of points in km."""
+    points = np.array(frame.from_plane(points, domain.projection))
+    matrix = np.reshape(tuple(~raster.transform), (3, 3))
+    with np.errstate(invalid="ignore"):
+        if frame.crs is not None and frame.crs.is_geographic:
+            middle = (raster.bounds.left + raster.bounds.right) / 2
+            points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
+        return points @ matrix[:2, :2].T + matrix[:2, 2]
+
+
+def window_of(domain: Terrain, raster: Any, frame: Frame) -> Window:
     """The ranges of rows and of columns that cover the domain, with a margin."""
     reach = 2 * domain.size * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
     points = (domain.points[:, None] + reach).reshape(-1, 2)
-    points = frame.from_plane(points, domain.projection)
-    if frame.crs is not None and frame.crs.is_geographic:
-        middle = (raster.bounds.left + raster.bounds.right) / 2
-        points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
-    matrix = np.reshape(tuple(~raster.transform), (3, 3))
-    pixels = points[np.isfinite(points).all(axis=1)] @ matrix[:2, :2].T + matrix[:2, 2]
+    pixels = pixel_places(points, domain, raster, frame)
+    pixels = pixels[np.isfinite(pixels).all(axis=1)]
     window = [
         (max(0, math.floor(axis.min(initial=count))), min(count, math.ceil(axis.max(initial=0))))
         for axis, count in zip(pixels.T[::-1], raster.shape, strict=True)

@@ -1,0 +1,233 @@
+"""Which form a value from data has, and whether its numbers are values or counts of people."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from femepi._base import checks
+from femepi._base.arrays import Floats
+from femepi._base.errors import InputError, collected_warnings, located, warn
+from femepi._base.names import label_key, shown
+from femepi._files.columns.timing import TIME_NAMES
+from femepi._geometry.people.counts import density_of, is_count
+from femepi._geometry.people.population import from_attribute
+from femepi._model.courses import Course
+from femepi._model.groups import Groups
+from femepi._simulation.inputs import entries
+from femepi._simulation.inputs.features import attribute_field
+from femepi._simulation.inputs.listing import AXES, Listing, is_listed
+from femepi._simulation.inputs.tables import Tabulation
+from femepi._simulation.setup import Setup, data_read
+
+Read = Listing | Floats | Mapping[str, Any]
+
+_SOURCES = ("table", "raster", "attribute")
+_ONLY_OF_PEOPLE = {"lon", "lat", "x", "y", "town", "radius", "scale", "add", "density"}
+_ONLY_OF_VALUES = {"time", "periods", "between", "default", "gaps"}
+_CROWD = 1000  # a count this large may have a fraction, as modelled ones do
+
+
+def is_data(value: Any, study: Setup) -> bool:
+    """Whether a value comes from data. A region may have the name of one of the keys."""
+    if not isinstance(value, Mapping):
+        return hasattr(value, "reset_index")
+    regions = set(map(label_key, study.domain.regions)) if study.domain else set()
+    by_region = {*map(label_key, map(str, value))} <= {*regions, "default"} and all(
+        checks.is_number(entry) or (isinstance(entry, str) and not _is_file(entry, study))
+        for entry in value.values()
+    )
+    return is_listed(value) or (not by_region and any(key in value for key in _SOURCES))
+
+
+class Sources:
+    """Reads each of a study's sources once, so that what it saves is what it ran with."""
+
+    def __init__(self, study: Setup, groups: Groups) -> None:
+        self._study, self._groups = study, groups
+        self._known: dict[str, Read] = data_read(study)
+
+    def read(self, value: Any, key: str) -> Read:
+        """A listing, an array on the mesh or, for counts of people, the keys that describe them."""
+        if is_listed(value):
+            return Listing.of(value, key, self._study)
+        if key not in self._known:
+            with located(key):
+                self._known[key] = _read(value, key, self._study, self._groups)
+        return self._known[key]
+
+    def course(self, value: Any, key: str) -> Course:
+        """A number, or a series in time alone in any of its forms."""
+        found = self.read(value, key) if is_data(value, self._study) else checks.number(value, key)
+        if isinstance(found, float):
+            found = Listing(np.full((1, 1, 1), found), np.empty(0))
+        if not isinstance(found, Listing) or found.regions or found.groups:
+            raise InputError(
+                f"{key} can vary only in time. Give times and values, or a table with one row for "
+                "each time."
+            )
+        return found.course()
+
+    def stored(self, value: Any, key: str) -> Any:
+        """A value with its data in place of its files. Counts of people stay as they are given."""
+        if isinstance(value, list):
+            return [self.stored(item, f"{key}.{k}") for k, item in enumerate(value)]
+        if not is_data(value, self._study):
+            if not isinstance(value, Mapping) or "people" in value:
+                return value
+            return {name: self.stored(item, f"{key}.{name}") for name, item in value.items()}
+        if is_listed(value):
+            return {name: _plain(item) for name, item in value.items()}
+        # These two are read at once, so any that was not is something else, such as a matrix.
+        if key not in self._known and key.startswith(("parameters.", "initial.")):
+            return value
+        found = self.read(value, key)
+        if isinstance(found, Listing):
+            return found.spec() if found.spec().keys() & AXES else found.values.item()
+        return found
+
+
+def holds_data(value: Any, study: Setup) -> bool:
+    """Whether any value within this one comes from data."""
+    if is_data(value, study):
+        return True
+    inner = value.values() if isinstance(value, Mapping) else value
+    return isinstance(value, Mapping | list) and any(holds_data(item, study) for item in inner)
+
+
+def _read(value: Any, key: str, study: Setup, groups: Groups) -> Read:
+    section = key.partition(".")[0]
+    spec = checks.table(value if isinstance(value, Mapping) else {"table": value}, "it")
+    meant = checks.choice(spec.pop("as"), "as", ("values", "people")) if "as" in spec else None
+    if hasattr(spec.get("table"), "reset_index"):
+        spec["table"] = _with_named_index(spec["table"], study, groups)
+    if spec.keys() & _ONLY_OF_VALUES:
+        meant = meant or "values"
+    if section == "initial" or spec.keys() & _ONLY_OF_PEOPLE:
+        meant = meant or "people"
+    # Only in these two have tables and rasters always been counts of people.
+    if section not in ("parameters", "controls") or not (study.domain and is_count(value)):
+        meant = meant or "values"
+    if "table" in spec:
+        return spec if meant == "people" else _table(spec, key, study, groups, sure=bool(meant))
+    if study.domain is None:
+        raise InputError("a well-mixed study has no map. Add a domain, or give a number.")
+    default = checks.number(spec["default"], "default") if "default" in spec else None
+    if "attribute" in spec:
+        checks.table(spec, "it", ("attribute", "scale" if meant == "people" else "default"))
+        name = checks.text(spec["attribute"], "attribute")
+        if meant != "people":
+            return attribute_field(study.domain, name, default)
+        scale = checks.positive(spec["scale"], "scale") if "scale" in spec else None
+        return from_attribute(study.domain, name, scale, "the map")
+    if meant == "people":
+        return spec
+    from femepi._geometry.people.raster_fields import RasterField
+
+    try:
+        raster = RasterField(study.domain, spec, study.folder)
+    except InputError:
+        if meant or not _countable(spec, study):
+            raise
+        return spec
+    if not meant and _are_people(raster.pixels, spec, key, study):
+        return spec
+    return raster.in_cells(default)
+
+
+def _table(
+    spec: dict[str, Any], key: str, study: Setup, groups: Groups, *, sure: bool
+) -> Listing | Mapping[str, Any]:
+    if not sure and not isinstance(spec.get("column", ""), str):
+        return spec  # counts in several columns are added
+    table = entries.table_of(spec, study)
+    if not sure and not entries.has_times(table, spec):
+        numbers = None
+        with suppress(InputError), collected_warnings():
+            found = entries.entries_of(table, spec, study, groups)
+            if found.matched or found.groups is not None:
+                numbers = np.concatenate([table.numbers(name) for name in found.columns])
+                sure = found.matched is None
+        if numbers is None and _countable(spec, study):
+            return spec
+        if numbers is not None and not sure and _are_people(numbers, spec, key, study):
+            return spec
+    checks.table(spec, "a table of values", entries.KEYS)
+    found = entries.entries_of(table, spec, study, groups)
+    return Tabulation(found, spec, study, groups).listing()
+
+
+def _countable(spec: Mapping[str, Any], study: Setup) -> bool:
+    assert study.domain is not None
+    with suppress(InputError), collected_warnings():
+        return density_of(study.domain, spec, study.folder) is not None
+    return False
+
+
+def _are_people(numbers: Floats, spec: Mapping[str, Any], key: str, study: Setup) -> bool:
+    """Whether numbers by place are counts, which a study has not said. It is told if in doubt."""
+    numbers = numbers[np.isfinite(numbers)]
+    source = spec.get("table", spec.get("raster"))
+    label = shown(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the table"
+    seeds = study.model.parameters.get(name := key.partition(".")[2]) is not None and any(
+        isinstance(value, str) and value.split(" - ")[0].strip() == name
+        for value in study.initial.values()
+    )
+    top, whole = numbers.max(initial=0), not (numbers % 1).any()
+    if not seeds and (numbers.min(initial=0) < 0 or (top <= 1 and not whole)):
+        return False
+    if people := bool(seeds or top >= _CROWD or (whole and top > 1)):
+        warn(
+            f"{key}: the numbers in {label} were taken as counts of people, and spread as people "
+            'per km². Add as = "values" if each holds all through its place, or as = "people".'
+        )
+    else:
+        warn(
+            f"{key}: the numbers in {label} were taken as values, each holding all through its "
+            'place. Add as = "people" if they are counts to spread per km², or as = "values".'
+        )
+    return people
+
+
+def _with_named_index(data: Any, study: Setup, groups: Groups) -> Any:
+    """A pandas object whose index says by its names what it holds."""
+    frame = data.to_frame("value") if hasattr(data, "to_frame") else data
+    index, names = frame.index, list(frame.index.names)
+    counting = type(index).__name__ == "RangeIndex" and names == [None]
+    if counting and frame is data:
+        return frame
+    if (
+        counting
+        and study.domain
+        and len(index) in map(len, (study.domain.points, study.domain.cells))
+    ):
+        raise InputError(
+            "this Series could be by time or on the mesh. Name its index 'time', or give "
+            "its to_numpy()."
+        )
+    for k, name in enumerate(names):
+        level = index.get_level_values(k)
+        texts = set(map(label_key, map(str, level.unique()[:300])))
+        if type(level).__name__ in ("DatetimeIndex", "PeriodIndex") and name not in TIME_NAMES:
+            names[k] = "time"
+        elif name is None and texts == set(map(label_key, groups.labels)):
+            names[k] = groups.key
+        elif name is None and level.inferred_type == "string":
+            names[k] = "time" if all(map(entries.is_moment, level.unique()[:50])) else "region"
+        elif name is None and (frame is not data or not entries.has_named_times(frame.columns)):
+            names[k] = "time"
+    return frame.rename_axis(names) if names != [None] else frame.reset_index(drop=True)
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, range) or hasattr(item, "to_numpy"):
+        item = np.asarray(item)
+    if isinstance(item, np.ndarray) and item.dtype.kind in "MO":
+        return (item.astype("M8[s]") if item.dtype.kind == "M" else item).tolist()
+    return item
+
+
+def _is_file(name: str, study: Setup) -> bool:
+    return os.path.isfile(study.folder / name)  # noqa: PTH113 (never raises)
