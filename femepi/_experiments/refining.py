@@ -14,6 +14,7 @@ from femepi._geometry.meshes.totals import with_totals, zone_weights
 from femepi._model.parse import NAME
 from femepi._public.domain import Domain
 from femepi._public.study import Study
+from femepi._simulation.movement.motions import with_entries
 
 HELD_FIXED = (
     "Cells were split, so the outline and any map of people or parameters keep the detail of the "
@@ -66,10 +67,9 @@ def has_maps(study: Study) -> bool:
 
 
 def holds_arrays(study: Study) -> bool:
-    fixed = (control.fixed for control in study.controls.values())
-    model = study.model
-    values = (*study.initial.values(), *model.parameters.values(), *model.diffusion.values())
-    return any(map(_is_array, (*values, *fixed)))
+    found: list[Floats] = []
+    with_arrays(study, lambda array, _: found.append(array))
+    return bool(found)
 
 
 def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
@@ -82,11 +82,14 @@ def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
         return {name: changed(value, key) for name, value in values.items()}
 
     model = study.model
+    given = {"diffusion": model.diffusion, "drift": model.drift, "borders": study.borders}
+    moving = with_entries(given, changed)
     return study.replace(
+        borders=moving.pop("borders"),
         model=replace(
             model,
             parameters=table(model.parameters, "parameters"),
-            diffusion=table(model.diffusion, "diffusion"),
+            **moving,
         ),
         initial=table(study.initial, "initial"),
         controls={

@@ -5,13 +5,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 from femepi._fem.movement import Movement
-from femepi._fem.space import Space
+from femepi._fem.space import Elimination, Space
 from femepi._native import substitution
-from femepi._native.factor import Factor
-from femepi._native.packing import aligned
+from femepi._native.compiler import native
+from femepi._native.factor import Factor, Pattern
+from femepi._native.packing import Packing, aligned
 from femepi._native.script import Operand, Script
+
+
+@dataclass(frozen=True)
+class _Detour:
+    """A copy of some compartments in an order of their own, and each entry's place in the two."""
+
+    packing: Packing
+    state: Floats
+    own: Ints
+    whole: Ints
+
+    @classmethod
+    def of(cls, space: Space, other: Elimination, columns: Sequence[int], width: int) -> "_Detour":
+        slots = space.packing.blocks * space.packing.lanes
+        whole = space.packing.unpacked(np.arange(slots * width))[other.order][:, columns]
+        own = other.packing.unpacked(np.arange(slots * len(columns)))
+        by_place = np.argsort(whole, axis=None)
+        places = (array.ravel()[by_place].astype(np.int32) for array in (own, whole))
+        return cls(other.packing, aligned((slots * len(columns),)), *places)
 
 
 @dataclass(frozen=True)
@@ -20,8 +40,10 @@ class _Group:
 
     columns: tuple[int, ...]
     factor: Factor
+    pattern: Pattern
     scales: tuple[Floats, Floats]
     work: Floats
+    detour: _Detour | None
 
 
 class Implicit:
@@ -35,18 +57,23 @@ class Implicit:
         time: float,
         diagonal: Floats | float = 1.0,
     ) -> None:
-        packing = space.packing
-        self._parts, self._width = packing.parts, width
+        self._packing, self._width = space.packing, width
         self._groups: list[_Group] = []
         for move in movements:
             density = move.density * np.ones(space.nodes)
-            excess = packing.padded(space.mass * density * diagonal + time * move.leak, 1.0)
-            factor = Factor.of(space.pattern, time * move.flux, excess, symmetric=move.symmetric)
-            scales = (packing.padded(space.mass, 1.0), packing.padded(density, 1.0))
+            mass = space.mass + move.reservoirs(space.mass, time)
+            nodal = [mass * density * diagonal + time * move.leak, mass, density]
+            flux, other = time * move.flux, space.elimination(move.flux) if move.wide else None
+            if other is not None:
+                flux, nodal = flux[other.order][:, other.order], [v[other.order] for v in nodal]
+            pattern = (other or space).pattern
+            excess, before, after = (space.packing.padded(values, 1.0) for values in nodal)
+            factor = Factor.of(pattern, flux, excess, symmetric=move.symmetric)
             for first in range(0, len(move.compartments), substitution.MOST_COLUMNS):
                 columns = move.compartments[first : first + substitution.MOST_COLUMNS]
                 work = aligned((len(factor.original), substitution.lanes_for(len(columns))))
-                self._groups.append(_Group(columns, factor, scales, work))
+                detour = _Detour.of(space, other, columns, width) if other else None
+                self._groups.append(_Group(columns, factor, pattern, (before, after), work, detour))
 
     @property
     def nbytes(self) -> int:
@@ -56,34 +83,66 @@ class Implicit:
         return sum({id(array): array.nbytes for array in arrays}.values())
 
     def solve(self, script: Script, state: Operand, *, transposed: bool = False) -> None:
-        """The parts go down, then the separators between them down and up, then the parts up."""
-        *inner, separators = range(len(self._parts))
+        direct = [group for group in self._groups if group.detour is None]
+        _substitute(script, self._packing, direct, state, self._width, transposed)
+        for group in self._groups:
+            if detour := group.detour:
+                count = len(group.columns)
+                self._copy(script, detour, [detour.own, detour.whole, detour.state, state])
+                self._wait(script)
+                own = replace(group, columns=tuple(range(count)))
+                _substitute(script, detour.packing, [own], detour.state, count, transposed)
+                self._wait(script)
+                self._copy(script, detour, [detour.whole, detour.own, state, detour.state])
 
-        def add(task: int, part: int, group: _Group, *, up: bool) -> None:
-            factor, copies = group.factor, group.factor.copies
-            side = factor.sides[-1 if up != transposed else 0]
-            others = (copies[0], copies[part] if part == separators else copies[0])
-            args: list[Operand | int] = [
-                *(*self._parts[part].blocks, *copies[part : part + 2], *others),
-                *(self._width, *group.columns, state, group.work, group.scales[up != transposed]),
-                *(side.inverses, side.entries, side.start, side.rows, factor.original),
-            ]
-            half = substitution.upward if up else substitution.downward
-            script.add(task, half(len(group.columns), side.entries.itemsize == 4), args)
+    def _copy(self, script: Script, detour: _Detour, arrays: list[Operand]) -> None:
+        """Each part moves the entries of its own nodes, and so needs to wait for no other."""
+        block = self._packing.lanes * self._width
+        for task, part in enumerate(self._packing.parts):
+            span = np.searchsorted(detour.whole, np.multiply(part.blocks, block)).tolist()
+            script.add(task, native("products", "place"), [*span, *arrays], [1.0])
 
-        for part in inner:
-            for group in self._groups:
-                add(part, part, group, up=False)
-        if inner and self._groups:
+    def _wait(self, script: Script) -> None:
+        if len(self._packing.parts) > 1:
             script.barrier()
-        for task, group in enumerate(self._groups):
-            add(task if inner else 0, separators, group, up=False)
-            add(task if inner else 0, separators, group, up=True)
-        if inner and self._groups:
-            script.barrier()
-        for part in inner:
-            for group in self._groups:
-                add(part, part, group, up=True)
+
+
+def _substitute(
+    script: Script,
+    packing: Packing,
+    groups: Sequence[_Group],
+    state: Operand,
+    width: int,
+    transposed: bool,
+) -> None:
+    """The parts go down, then the separators between them down and up, then the parts up."""
+    *inner, separators = range(len(packing.parts))
+
+    def add(task: int, part: int, group: _Group, *, up: bool) -> None:
+        factor, copies = group.factor, group.factor.copies
+        side = factor.sides[-1 if up != transposed else 0]
+        others = (copies[0], copies[part] if part == separators else copies[0])
+        args: list[Operand | int] = [
+            *(*packing.parts[part].blocks, *copies[part : part + 2], *others),
+            *(width, *group.columns, state, group.work, group.scales[up != transposed]),
+            *(side.inverses, side.entries, side.start, side.rows, factor.original),
+        ]
+        half = substitution.upward if up else substitution.downward
+        script.add(task, half(len(group.columns), side.entries.itemsize == 4), args)
+
+    for part in inner:
+        for group in groups:
+            add(part, part, group, up=False)
+    if inner and groups:
+        script.barrier()
+    for task, group in enumerate(groups):
+        add(task if inner else 0, separators, group, up=False)
+        add(task if inner else 0, separators, group, up=True)
+    if inner and groups:
+        script.barrier()
+    for part in inner:
+        for group in groups:
+            add(part, part, group, up=True)
 
 
 class Refillable(Implicit):
@@ -91,27 +150,30 @@ class Refillable(Implicit):
 
     def __init__(self, space: Space, movements: Sequence[Movement], width: int) -> None:
         super().__init__(space, movements, width, 0.0)
-        for factor in _factors(self._groups).values():
-            factor.sides[:] = [side.roomy(space.pattern) for side in factor.sides]
+        for group in _distinct(self._groups).values():
+            group.factor.sides[:] = [side.roomy(group.pattern) for side in group.factor.sides]
 
     def fill(self, other: Implicit) -> None:
         """Take the factors of `other`, which has some of the same movements with other weights."""
-        own = _factors(self._groups)
-        for column, factor in _factors(other._groups).items():
-            for side, new in zip(own[column].sides, factor.sides, strict=True):
+        own = _distinct(self._groups)
+        for column, group in _distinct(other._groups).items():
+            for side, new in zip(own[column].factor.sides, group.factor.sides, strict=True):
                 side.fill(new)
+            own[column].scales[0][:] = group.scales[0]  # the fixed nodes' mass follows the step
 
 
-def _factors(groups: Sequence[_Group]) -> dict[int, Factor]:
-    """Each factor once, under one of its compartments."""
+def _distinct(groups: Sequence[_Group]) -> dict[int, _Group]:
+    """One group for each factor, under one of its compartments."""
     distinct = {id(group.factor): group for group in groups}
-    return {group.columns[0]: group.factor for group in distinct.values()}
+    return {group.columns[0]: group for group in distinct.values()}
 
 
 def resolvent(space: Space, move: Movement, exits: Floats) -> Callable[[Floats], Floats]:
     """The inverse of exits - movement, for the nodal values of one compartment."""
     values = space.packing.padded(np.zeros(space.nodes), 0.0)
-    implicit = Implicit(space, [replace(move, compartments=(0,))], 1, 1.0, exits)
+    implicit = Implicit(
+        space, [replace(move.absorbing(space.mass), compartments=(0,))], 1, 1.0, exits
+    )
     implicit.solve(script := Script(space.nodes), values)
 
     def solve(given: Floats) -> Floats:

@@ -1,21 +1,23 @@
 """Movement operators: implicit diffusion within the mesh, and explicit travel across it."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from femepi._base.arrays import Floats
-from femepi._base.errors import InputError, warn
-from femepi._fem.space import FORM_ORDER, Space
+from femepi._base.arrays import Bools, Floats
+from femepi._fem.space import Space
+
+_VAST = 1e18
 
 
 @dataclass(frozen=True)
 class Movement:
     """M dy/dt = -K (y / density), with K = diag(leak + column sums of flux) - flux.
 
-    No entry of `flux` is negative, so an implicit step cannot make a value negative.
+    No entry of `flux` is negative, so an implicit step cannot make a value negative. A border holds
+    the values at the `fixed` nodes. A `wide` flux joins nodes that the mesh does not.
     """
 
     compartments: tuple[int, ...]
@@ -23,6 +25,8 @@ class Movement:
     leak: Floats | float = 0.0
     density: Floats | float = 1.0
     symmetric: bool = True
+    fixed: Bools | None = None
+    wide: bool = False
 
     @classmethod
     def diffusion(
@@ -38,7 +42,7 @@ class Movement:
         """
         flux = _off_diagonal(-space.stiffness(coefficient))
         flux.data = np.maximum(flux.data, 0)
-        return cls._among(compartments, flux, residents)
+        return cls.among(compartments, flux, residents)
 
     @classmethod
     def diffusion_slope(
@@ -53,31 +57,13 @@ class Movement:
         change = _off_diagonal(-space.stiffness(slope))
         now = -space.stiffness(coefficient)[change.tocoo().coords]
         change.data *= (now > 0) | ((now == 0) & (change.data > 0))
-        return cls._among(compartments, change, residents)
+        return cls.among(compartments, change, residents)
 
     @classmethod
-    def of_form(cls, space: Space, compartments: tuple[int, ...], form: Any) -> "Movement":
-        """A user's bilinear form, with the least added diffusion that keeps values non-negative."""
-        matrix = space.assemble(form, order=FORM_ORDER)
-        if not np.isfinite(matrix.data).all():
-            raise InputError("the bilinear form is not finite everywhere. Check its coefficients.")
-        entries = _off_diagonal(matrix)
-        added = entries.maximum(entries.T).maximum(0)
-        flux = sparse.csr_array(added - entries)
-        if added.sum() > 0.02 * flux.sum() > 0:
-            warn(
-                f"the bilinear form needed {added.sum() / flux.sum():.0%} more diffusion to keep "
-                "values non-negative. A finer mesh lessens this for transport, and cells "
-                "stretched along the fast direction lessen it for anisotropy."
-            )
-        leak = matrix.sum(axis=0)
-        leak[np.abs(leak) <= 1e-12 * abs(matrix).sum(axis=0)] = 0
-        return cls(compartments, flux, leak, symmetric=(flux != flux.T).nnz == 0)
-
-    @classmethod
-    def _among(
+    def among(
         cls, compartments: tuple[int, ...], flux: sparse.csr_array, residents: Floats | None
     ) -> "Movement":
+        """These rates, for a share of the residents if there are any."""
         if residents is None:
             return cls(compartments, flux)
         # The harmonic mean on an edge closes it to empty land, and bounds the rate of leaving.
@@ -85,13 +71,34 @@ class Movement:
         flux.data *= 2 * a * b / np.maximum(a + b, 1e-300)
         return cls(compartments, flux, density=np.where(residents > 0, residents, 1.0))
 
+    def reservoirs(self, mass: Floats, time: float) -> Floats:
+        """Mass to add at the fixed nodes, so large that a solve over `time` leaves them alone."""
+        if self.fixed is None:
+            return np.zeros(len(mass))
+        exchange = self.flux.sum(axis=0) + self.flux.sum(axis=1) + np.abs(self.leak)
+        return _VAST * self.fixed * (mass + time * exchange / self.density)
+
+    def absorbing(self, mass: Floats) -> "Movement":
+        """The movement of small changes, which vanish at the fixed nodes."""
+        if self.fixed is None:
+            return self
+        return replace(self, leak=self.leak + self.reservoirs(mass, 1) * self.density, fixed=None)
+
     def rate(self, mass: Floats, width: int) -> sparse.csr_array:
         """The matrix that gives dy/dt from a flat, node-major state of `width` compartments."""
         outflow = sparse.diags_array(self.flux.sum(axis=0) + self.leak)
         per_resident = sparse.diags_array(np.ones(len(mass)) / self.density)
-        nodal = sparse.diags_array(1 / mass) @ (self.flux - outflow) @ per_resident
+        free = 1.0 if self.fixed is None else ~self.fixed
+        nodal = sparse.diags_array(free / mass) @ (self.flux - outflow) @ per_resident
         chosen = sparse.coo_array(np.diag(np.isin(np.arange(width), self.compartments) * 1.0))
         return sparse.kron(nodal, chosen, format="csr")
+
+
+class Fixed(NamedTuple):
+    """Where borders hold values, which the program gives there in place of rates."""
+
+    places: Bools  # (nodes, compartments)
+    all_zero: bool
 
 
 @dataclass(frozen=True)

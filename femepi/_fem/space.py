@@ -1,5 +1,6 @@
 """A domain as the solver sees it: nodes in elimination order, and their lumped masses."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from scipy import sparse
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.frozen import once_each
+from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.sites import Sites
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._native.factor import Pattern
@@ -29,6 +31,26 @@ class Assembled:
         if self.matrix.shape[0] != nodes:
             raise InputError("a saved operator fits only its own mesh. Give the form again.")
         return self.matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    """The space's nodes in another `order`, for a matrix whose entries would cross its parts."""
+
+    order: Ints
+    packing: Packing
+    pattern: Pattern
+
+    @classmethod
+    def of(cls, points: Floats, coupling: sparse.csr_array) -> "Elimination":
+        joined = sparse.csr_array(
+            (np.ones(coupling.nnz, bool), coupling.indices, coupling.indptr), coupling.shape
+        )
+        joined = joined + joined.T
+        order, cuts = dissect(points, sparse.tril(joined, -1).coords)
+        nodes = np.arange(len(order))
+        packing = Packing(Sites(nodes, 0 * nodes, np.ones(len(nodes)), nodes[:0], 1, {}), cuts)
+        return cls(order, packing, Pattern.of(joined[order][:, order], packing))
 
 
 class Space:
@@ -59,6 +81,7 @@ class Space:
         )
         self.mass = self.sites.mass
         self.packing = Packing(self.sites, cuts)
+        self._eliminations: dict[tuple[bytes, bytes], Elimination] = {}
 
     def at_sites(self, nodal: Floats) -> Floats:
         """Values at the sites, from values in the domain's node order."""
@@ -88,28 +111,52 @@ class Space:
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern.of(self._reordered(self._adjacency()), self.packing)
+        return Pattern.of(self.reordered(self._adjacency()), self.packing)
 
-    def assemble(self, form: Any, *, order: int = 2, **fields: Any) -> sparse.csr_array:
-        """The matrix of a scikit-fem bilinear form, with quadrature of the given order."""
+    def lacks(self, coupling: sparse.csr_array) -> bool:
+        """Whether the matrix has entries between nodes that no edge of the mesh joins."""
+        assert self.domain is not None
+        entries = triangles.edge_keys(*(self.order[end] for end in coupling.tocoo().coords))
+        return not np.isin(entries, triangles.side_keys(self.domain.cells)).all()
+
+    def elimination(self, coupling: sparse.csr_array) -> Elimination:
+        """An order for a matrix with entries beyond the mesh's edges. The last few are kept."""
+        assert self.domain is not None
+        key = (coupling.indptr.tobytes(), coupling.indices.tobytes())
+        found = self._eliminations.pop(key, None)
+        found = found or Elimination.of(self.domain.points[self.order], coupling)
+        self._eliminations = dict([*self._eliminations.items()][-3:]) | {key: found}
+        return found
+
+    def bases(self, cells: Ints | None = None, *, order: int) -> Iterator[Any]:
+        """In batches, as a basis holds its functions at every quadrature point of every cell."""
         import skfem
 
-        if isinstance(form, Assembled):
-            return self._reordered(form.assemble(self.nodes))
         assert self.domain is not None
-        mesh, cells = self.domain.mesh, len(self.domain.cells)
-        total = None
-        # In batches, as a basis holds its functions at every quadrature point of every cell.
-        for batch in np.array_split(np.arange(cells), -(-cells // 250_000)):
-            basis = skfem.Basis(
+        mesh, count = self.domain.mesh, len(self.domain.cells)
+        if cells is not None:
+            mesh = skfem.MeshTri(
+                mesh.p, np.ascontiguousarray(cells.T), sort_t=False, validate=False
+            )
+        for batch in np.array_split(np.arange(count), -(-count // 250_000)):
+            yield skfem.Basis(
                 mesh, skfem.ElementTriP1(), intorder=order, elements=batch, disable_doflocs=True
             )
+
+    def assemble(
+        self, form: Any, *, order: int = 2, cells: Ints | None = None, **fields: Any
+    ) -> sparse.csr_array:
+        """The matrix of a scikit-fem bilinear form, on the mesh or on other cells of its nodes."""
+        if isinstance(form, Assembled):
+            return self.reordered(form.assemble(self.nodes))
+        total = None
+        for basis in self.bases(cells, order=order):
             at_points = np.ones(basis.dx.shape[1])
             part = form.assemble(
-                basis, **{k: v[batch, None] * at_points for k, v in fields.items()}
+                basis, **{k: v[basis.tind, None] * at_points for k, v in fields.items()}
             )
             total = part if total is None else total + part
-        return self._reordered(total)
+        return self.reordered(total)
 
     def stiffness(self, coefficient: float | Floats) -> sparse.csr_array:
         """The matrix of ∫ d ∇u·∇v, for d one number or one for each cell."""
@@ -131,7 +178,8 @@ class Space:
         one_way = sparse.csr_array((np.ones(cells.size, bool), ends), (size, size))
         return (one_way + one_way.T).tocoo()
 
-    def _reordered(self, matrix: Any) -> sparse.csr_array:
+    def reordered(self, matrix: Any) -> sparse.csr_array:
+        """A matrix in the domain's order of nodes, in the solver's."""
         entries = matrix.tocoo()
         rank = self.rank.astype(np.int32)
         return sparse.csr_array(

@@ -14,6 +14,7 @@ from femepi._fem.movement import Coupling
 from femepi._fem.operations import Operations
 from femepi._fem.schemes import Scheme, Stage
 from femepi._fem.system import Addressing, Series, System
+from femepi._fem.transport.pins import Pins
 from femepi._native.packing import aligned
 from femepi._native.script import Moving, Operand, Script
 
@@ -42,6 +43,7 @@ class StepWriter:
         self._gamma, self._grid = gamma, grid
         self._factorised = partial(Implicit, system.space, system.movements, self.width)
         self._coupler = cache(partial(_coupler, system.coupling, operations))
+        self._pins = Pins.of(system)
         self._buffers: dict[tuple, Floats] = {}
         self._take(dt)
 
@@ -83,6 +85,8 @@ class StepWriter:
         for k, (stage, state) in enumerate(zip(scheme.stages, states, strict=False)):
             if k:
                 self.operations.combine(script, state, self._terms(stage, states, rates))
+            if k and self._pins:
+                self._pins.forward(self, script, scheme, k, states)
             if stage.solved:
                 self._implicit.solve(script, state)
             if stage.time is not None and k < len(states) - 1:
@@ -136,6 +140,8 @@ class StepWriter:
         for k, stage in enumerate(scheme.stages):
             if k:
                 combine(script, changes[k], self._terms(stage, changes, rates))
+            if k and self._pins:
+                self._pins.tangent(self, script, scheme, k, states, changes, seeds)
             for way in ways if stage.solved else ():
                 if scaled[way] is not None:
                     self.operations.multiply(script, changes[k][way], scaled[way], states[k])
@@ -192,10 +198,13 @@ class StepWriter:
                 if self._return_travel:
                     self._return_travel.add(script, pulled[k], of_rates)
                 terms.append((1, pulled[k]))
+                terms += self._pins.returned(self, scheme, k) if self._pins else []
             if terms:
                 operations.combine(script, pulled[k] if k else costate, terms)
             if stage.solved:
                 self._implicit.solve(script, pulled[k], transposed=True)
+            if k and self._pins:
+                self._pins.adjoint(self, script, scheme, k, states, pulled[k], gradients)
 
     def _take(self, dt: float) -> None:
         self.dt, self.implicit_time = dt, self._gamma * dt

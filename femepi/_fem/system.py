@@ -7,7 +7,7 @@ import numpy as np
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import SolverError
 from femepi._fem.maps import Map
-from femepi._fem.movement import Coupling, Movement
+from femepi._fem.movement import Coupling, Fixed, Movement
 from femepi._fem.space import Space
 from femepi._model.program import Program
 
@@ -24,6 +24,7 @@ class System:
     movements: tuple[Movement, ...] = ()
     coupling: Coupling | None = None
     maps: tuple[Map, ...] = ()  # one for each of the program's batches
+    fixed: Fixed | None = None
 
 
 @dataclass(frozen=True)

@@ -227,8 +227,7 @@ class Predictor:
     @cached_property
     def _diffusive(self) -> set[str]:
         problem = self.problem
-        values = [v for v in problem.diffusion.values() if isinstance(v, sympy.Expr)]
-        return problem.scope.reach(values) & set(self.names) if problem.space.domain else set()
+        return problem.mobility.needs & set(self.names) if problem.space.domain else set()
 
     @cached_property
     def _fixed_directions(self) -> list[Direction] | None:

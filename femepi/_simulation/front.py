@@ -1,9 +1,9 @@
 """A warning for meshes too coarse for the epidemic's front."""
 
 import numpy as np
-import sympy
 
 from femepi._base.errors import CoarseFrontWarning, warn
+from femepi._simulation.movement.mobility import slowest
 from femepi._simulation.problem import Problem
 
 _SAMPLE = 200
@@ -32,8 +32,9 @@ def check_front(problem: Problem) -> None:
     for row, name in enumerate(infected):
         for column, other in enumerate(infected):
             jacobian[:, row, column] = problem.scope.slope(rates[columns[row]], other, known)
-        if isinstance(coefficient := problem.diffusion.get(name), sympy.Expr):
-            diffusion[:, row, row] = problem.scope.evaluate(coefficient, known)
+        if name in problem.motions:
+            entries = [problem.scope.evaluate(e, known) for e in problem.motions[name].diffusion]
+            diffusion[:, row, row] = slowest(entries)
     if not np.isfinite(jacobian).all():
         return
 

@@ -29,8 +29,9 @@ from femepi._simulation.controls import Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
 from femepi._simulation.inputs.addresses import Readings
+from femepi._simulation.movement.borders import Borders, conditions_of, extents
 from femepi._simulation.movement.mobility import Mobility
-from femepi._simulation.movement.motions import motions_of
+from femepi._simulation.movement.motions import Motion, motions_of
 from femepi._simulation.movement.travel import Travel, travel_of
 from femepi._simulation.setup import Setup, timed
 from femepi._simulation.values import Values
@@ -45,6 +46,8 @@ class Problem:
         scope: Every definition, with data at the sites.
         controls: The controls that a plan sets, with `start` and `stop` as times.
         fixed: The names of the other declared controls.
+        rates: Each compartment's rate for the program, with its borders: see `Borders.rate`.
+        gains: The net flow, within the domain, into each compartment that has a border.
         integrands: The position of each recorded expression in a run's series.
     """
 
@@ -64,12 +67,8 @@ class Problem:
             name: values.field(study.initial.get(name, 0), f"initial.{name}", default=0)
             for name in self.compartments
         }
-        self.motions = motions_of(self.model, values)
-        self.diffusion = {
-            name: motion.form or motion.diffusion[0]
-            for name, motion in self.motions.items()
-            if motion.form or len(motion.diffusion) == 1
-        }
+        conditions = conditions_of(study, values)
+        self.motions = {c.name: Motion() for c in conditions} | motions_of(self.model, values)
         self.running, self.final, self.duration = (
             values.expression(getattr(study.objective, key), f"objective.{key}")
             for key in ("running", "final", "duration")
@@ -82,7 +81,12 @@ class Problem:
         values.check_names([*definitions, *self.compartments, *self.controls])
 
         data = {**values.at_sites(), **standard_maps(self.space, 1), ACTING: 1.0}
-        self.scope = Scope(definitions, data, self.compartments)
+        self.scope = Scope(definitions, data | extents(conditions), self.compartments)
+        varying = [*self.compartments, *self.controls, ACTING, TIME.name]
+        self.borders = Borders(conditions, self.scope, varying)
+        inside = dict(zip(self.compartments, self.network.rates(), strict=True))
+        self.rates = [self.borders.rate(name, rate) for name, rate in inside.items()]
+        self.gains = {name: inside[name] for name in self.borders.names}
         self._check_roles()
         self.infections = sympy.Add(*(flow.rate for flow in self.network.infections()))
         self.doses = {name: doses(self.network.dosing(), name) for name in study.controls}
@@ -93,18 +97,25 @@ class Problem:
             *map(sympy.Symbol, self.compartments),
             *(self.running, self.final, self.infections, *self.doses.values()),
             *(*self.constraints, *self.limits.before.values(), *self.observed.values()),
+            *self.gains.values(),
         ]
         self.integrands = {expression: k for k, expression in enumerate(dict.fromkeys(recorded))}
         self.start = Scope({**definitions, **self.initial}, {**self.scope.data, TIME.name: 0.0})
 
     @cached_property
     def readings(self) -> Readings:
-        return Readings(self.limits.scope, [*self.network.rates(), *self.integrands])
+        return Readings(self.limits.scope, [*self.rates, *self.integrands])
 
     @cached_property
     def mobility(self) -> Mobility:
         return Mobility(
-            self.values, self.scope, self.diffusion, self.compartments, self.free, self.residents
+            self.values,
+            self.scope,
+            self.motions,
+            self.borders,
+            self.compartments,
+            self.free,
+            self.residents,
         )
 
     @cached_property
@@ -124,7 +135,7 @@ class Problem:
         if self.study.travel is None:
             return None
         names, people = self.compartments, self.network.people
-        moving = {names[k] for movement in self.mobility.movements() for k in movement.compartments}
+        moving = {names[k] for m in self.mobility.movements() if m.flux.nnz for k in m.compartments}
         return travel_of(
             self.study.travel,
             self.space,
@@ -157,7 +168,7 @@ class Problem:
             self.readings.scope,
             states=self.compartments,
             controls=[*self.controls, *self.limits.lagged.values(), *self.readings.names],
-            rates=self.network.rates(),
+            rates=self.rates,
             integrands=list(self.integrands),
             free=self.free,
             bound=bound,
@@ -170,6 +181,7 @@ class Problem:
             initial=self.initial_state(changes),
             movements=self.mobility.movements(changes),
             coupling=self.travel,
+            fixed=self.borders.fixed(self.compartments),
             maps=maps_of(program, self.scope, bound),
         )
 
@@ -257,7 +269,7 @@ class Problem:
     def _check_roles(self) -> None:
         """Each expression may use only what is known where it is evaluated."""
         scope = self.scope
-        acted_on = scope.reach(self.network.rates())
+        acted_on = scope.reach(self.rates)
         for name in self.timed:
             if name not in acted_on:
                 raise InputError(
@@ -268,9 +280,10 @@ class Problem:
         roles = [(f"initial.{name}", value, planned) for name, value in self.initial.items()]
         moving = planned | {*self.compartments}
         roles += [
-            (f"diffusion.{name}", value, moving | {TIME.name})
-            for name, value in self.diffusion.items()
-            if isinstance(value, sympy.Expr)
+            (f"{key}.{name}", value, moving | {TIME.name})
+            for name, motion in self.motions.items()
+            for key in ("diffusion", "drift")
+            for value in getattr(motion, key)
         ]
         varying = {name for name, value in scope.data.items() if np.ndim(value)}
         roles.append(("objective.duration", self.duration, moving | varying))

@@ -11,7 +11,7 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import suggest
 from femepi._fem.grid import SAME_TIME, Grid
-from femepi._fem.system import System
+from femepi._fem.system import Series, System
 from femepi._simulation.cautions import check_study
 from femepi._simulation.controls import Controls, Schedule
 from femepi._simulation.declarations import Control
@@ -135,6 +135,7 @@ def record(
         time_error=grid.error,
         fallback_steps=len(engine.fallbacks),
         constraints=tuple(limit.attained(series) for limit in problem.limits.located(position)),
+        crossed=_crossed(problem, series),
         plan=_own_schedules(layout, plan, schedules),
         trace=Trace(
             domain=study.domain,
@@ -148,6 +149,15 @@ def record(
             fields=fields,
         ),
     )
+
+
+def _crossed(problem: Problem, series: Series) -> dict[str, float]:
+    """What each compartment lost besides its flows: the only flux that a fixed value defines."""
+    crossed = dict.fromkeys(problem.compartments, 0.0)
+    for name, gain in problem.gains.items():
+        first, last = series.level[[0, -1], :, problem.compartments.index(name)].sum(axis=1)
+        crossed[name] = float(first - last + series.integral[..., problem.integrands[gain]].sum())
+    return crossed
 
 
 def _own_schedules(

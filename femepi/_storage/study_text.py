@@ -14,6 +14,7 @@ from femepi._base.frozen import altered
 from femepi._files.writing import relative_path
 from femepi._geometry.meshes.formats.mesh_export import write_mesh
 from femepi._geometry.people.counts import is_count
+from femepi._simulation.movement.motions import with_entries
 from femepi._simulation.setup import Setup
 from femepi._storage.resolved import to_resolved
 from femepi._storage.study_tables import to_tables
@@ -34,6 +35,7 @@ def file_tables(study: Setup) -> dict[str, Any] | None:
             return [written(item, keys) for item in value]
         # Directly under these tables, a key is the user's name for an expression.
         named = len(keys) == 2 and keys[0] in ("parameters", "initial", "diffusion")
+        named |= keys[0] == "borders" and len(keys) == 3
         if isinstance(value, str | os.PathLike) and keys[-1] in _FILE_KEYS and not named:
             path = study.folder / os.fspath(value).replace("\\", "/")
             if os.path.exists(path):  # noqa: PTH110 (never raises)
@@ -73,14 +75,15 @@ def write_study(study: Setup, path: Path) -> None:
             return name
         return value
 
-    for key in ("initial", "parameters", "diffusion"):
+    tables |= with_entries(tables, written)
+    for key in ("initial", "parameters"):
         tables[key] = {name: written(v, f"{key}_{name}") for name, v in tables[key].items()}
     for name, control in tables["controls"].items():
         if "fixed" in control:
             control["fixed"] = written(control["fixed"], f"fixed_{name}")
     mesh = path.with_suffix(".vtu")
     write_mesh(altered(domain, point_data=fields), mesh)
-    if resolved["operators"]:
+    if resolved["operators"] or resolved.get("border_operators"):
         warn(f"a study file cannot hold a bilinear form, so only the mesh {mesh.name} is written.")
         return
     write_tables({**tables, "domain": {"mesh": mesh.name}}, path, path.parent)

@@ -41,6 +41,7 @@ def _case(case: Simulation) -> dict[str, Any]:
         time, size = case.peak
         content |= {"infections": case.infections, "peak": {"time": time, "infected": size}}
     content["doses"] = case.doses
+    content["crossed"] = dict.fromkeys(case.final, 0.0) | case.crossed
     return content | (_optimisation(case.optimisation) if case.optimisation else {})
 
 

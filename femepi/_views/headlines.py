@@ -66,6 +66,7 @@ def _figures(case: Simulation, digits: Digits) -> dict[str, str]:
         figures["Peak infected"] = f"{digits(size)} at t = {amount(peak_time(case))}{rising}"
     figures |= {f"Doses used ({name})": digits(doses) for name, doses in case.doses.items()}
     figures |= {f"{name} at the end": digits.final(case, name) for name in case.final}
+    figures |= {f"{n} out over the border": digits(v) for n, v in case.crossed.items() if v}
     return figures | {"Objective J": digits(case.objective)}
 
 

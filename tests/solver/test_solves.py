@@ -13,6 +13,7 @@ import femepi as fe
 from femepi._fem.implicit import Implicit
 from femepi._fem.movement import Movement
 from femepi._fem.space import space_of
+from femepi._fem.transport.custom import form_movement
 from femepi._native import factor
 from femepi._native.script import Script
 
@@ -45,7 +46,7 @@ def test_agrees_with_superlu(kind, size, transposed):
     residents = random.lognormal(size=space.nodes) if kind == "population" else None
     move = Movement.diffusion(space, (0, 2), 0.7, residents)
     if kind == "drift":
-        move = Movement.of_form(space, (0, 2), drift)
+        move = form_movement(space, (0, 2), drift)
     case = (space, move, random.random((space.nodes, 3)), 0.1, transposed)
     assert solved(*case) == pytest.approx(by_superlu(*case), rel=1e-10)
 

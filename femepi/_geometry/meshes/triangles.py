@@ -1,5 +1,7 @@
 """Measures and edge flips on bare arrays of points and triangles."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from femepi._base.arrays import Floats, Ints
@@ -71,18 +73,28 @@ def free_sides(cells: Ints) -> Ints:
     return np.delete(np.arange(cells.size), np.concatenate(facing_sides(cells)))
 
 
-def delaunay_flipped(points: Floats, cells: Ints, zone: Ints) -> Ints:
-    """The cells after flipping every non-Delaunay edge that has one zone on both sides."""
+def delaunay_flipped(
+    points: Floats, cells: Ints, zone: Ints, tensor: Callable[[Ints, Ints], Floats] | None = None
+) -> Ints:
+    """The cells after flipping every non-Delaunay edge that has one zone on both sides.
+
+    With `tensor`, angles are those of its inverse's metric. It gives xx, xy and yy for rows of four
+    nodes, and a cell among each four.
+    """
     cells = cells.copy()
     active: Ints = np.arange(len(cells))
     for _ in range(_MOST_FLIP_PASSES):
         near = cells[active]
         left, right = facing_sides(near)
-        cot = cotangents(points, near).ravel()
-        slack = _FLIP_TOLERANCE * (1 + abs(cot[left]) + abs(cot[right]))
-        bad = (cot[left] + cot[right] < -slack) & (
-            zone[active[left // 3]] == zone[active[right // 3]]
-        )
+        alike = zone[active[left // 3]] == zone[active[right // 3]]
+        left, right = left[alike], right[alike]
+        if tensor is None:
+            first, second = cotangents(points, near).ravel()[[left, right]]
+        else:
+            corners = [near[left // 3, (left + k) % 3] for k in range(3)]
+            quads = np.column_stack([*corners, near[right // 3, (right + 2) % 3]])
+            first, second = _facing_cotangents(points[quads], tensor(quads, active[left // 3]))
+        bad = first + second < -_FLIP_TOLERANCE * (1 + abs(first) + abs(second))
         if not bad.any():
             break
         left, right = left[bad], right[bad]
@@ -101,6 +113,14 @@ def delaunay_flipped(points: Floats, cells: Ints, zone: Ints) -> Ints:
         cells[active[right // 3]] = np.column_stack([opposite, end, apex])
         active = np.flatnonzero(touched[cells].any(axis=1))
     return cells
+
+
+def _facing_cotangents(quads: Floats, tensors: Floats) -> Floats:
+    """Up to a factor, at the last two corners, of the angles that face the first two."""
+    xx, xy, yy = tensors[:, :, None]
+    p, q = (quads[:, [k]] - quads[:, 2:] for k in (0, 1))
+    (px, py), (qx, qy) = np.moveaxis(np.array([p, q]), -1, 1)
+    return ((yy * px * qx - xy * (px * qy + py * qx) + xx * py * qy) / abs(cross(p, q))).T
 
 
 def ragged_range(counts: Ints) -> tuple[Ints, Ints]:

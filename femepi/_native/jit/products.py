@@ -15,3 +15,11 @@ def multiply(args: Any, reals: Any, step: int) -> int:
             total += entry[k] * source[column[k]]
         target[row] = total
     return 0
+
+
+def place(args: Any, reals: Any, step: int) -> int:
+    """target[into[k]] = source[out_of[k]] for some k, or zero if reals[0] is."""
+    into, out_of, target, source = ints(args[2]), ints(args[3]), floats(args[4]), floats(args[5])
+    for k in range(args[0], args[1]):
+        target[into[k]] = source[out_of[k]] if reals[0] else 0.0
+    return 0

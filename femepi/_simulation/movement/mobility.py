@@ -1,91 +1,217 @@
-"""A study's diffusion, as operators for the engine."""
+"""A study's constant diffusion, drift and borders, as operators for the engine."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError, located
+from femepi._base.errors import InputError, located, warn
 from femepi._fem.movement import Movement
+from femepi._fem.transport.custom import form_movement
+from femepi._fem.transport.edges import IDENTITY, NOTABLE, Edges
+from femepi._fem.transport.triangulation import Triangulation
 from femepi._model.scope import Scope
+from femepi._simulation.movement.borders import Borders
+from femepi._simulation.movement.motions import Motion
 from femepi._simulation.values import Values
+
+_NUDGE = 1e-60  # the imaginary step that carries a derivative
+_UNRESOLVED = 0.3  # of the diffusion, added by fitting where an edge is twice diffusion over drift
+
+Changes = Mapping[str, float] | None
 
 
 class Mobility:
+    """`needs` holds every name on which the operators depend."""
+
     def __init__(
         self,
         values: Values,
         scope: Scope,
-        diffusion: Mapping[str, Any],
+        motions: Mapping[str, Motion],
+        borders: Borders,
         compartments: Sequence[str],
         free: Collection[str],
         residents: Floats | None,
     ) -> None:
         self.space, self.residents = values.space, residents
+        self._motions, self._borders = motions, borders
         self._compartments, self._free = compartments, set(free)
-        # Compartments that move alike share one factorisation.
-        self._groups: dict[Any, list[int]] = {}
-        expressions = [v for v in diffusion.values() if isinstance(v, sympy.Expr)]
-        self._needs = scope.reach(expressions)
-        data = values.at_cells(self._needs) if self.space.domain else {}
-        self._scope = Scope(scope.definitions, data)
-        for name, value in diffusion.items():
-            alike = (key for key in self._groups if self._alike(key, value))
-            self._groups.setdefault(next(alike, value), []).append(compartments.index(name))
+        inside = scope.reach(e for motion in motions.values() for e in motion.expressions)
+        self.needs = inside | scope.reach(borders.leaks)
+        self._scope = Scope(scope.definitions, values.at_cells(inside) if self.space.domain else {})
+        self._fitted: dict[str, tuple[Floats, Edges]] = {}
+        # Compartments that move alike share one factorisation, under the name of the first.
+        self._groups: dict[str, list[int]] = {}
+        for name in motions:
+            alike = (first for first in self._groups if self._alike(first, name))
+            self._groups.setdefault(next(alike, name), []).append(compartments.index(name))
 
-    def movements(self, changes: Mapping[str, float] | None = None) -> tuple[Movement, ...]:
-        """The same tuple each time, unless `changes` bear on the diffusion."""
-        return self._build(changes) if changes and changes.keys() & self._needs else self._usual
+    def movements(self, changes: Changes = None) -> tuple[Movement, ...]:
+        """The same tuple each time, unless `changes` bear on the movement."""
+        return self._build(changes) if changes and changes.keys() & self.needs else self._usual
 
-    def slopes(self, name: str, changes: Mapping[str, float]) -> tuple[Movement, ...]:
-        """The derivative of `movements` in the parameter `name`."""
-        return tuple(
-            Movement.diffusion_slope(
-                self.space,
-                tuple(members),
-                self._scope.evaluate(value, changes),
-                self._scope.slope(value, name, changes),
-                self.residents,
-            )
-            for value, members in self._groups.items()
-            if self.space.domain and isinstance(value, sympy.Expr)
-            if name in self._scope.reach([value])
-        )
+    def slopes(self, parameter: str, changes: Mapping[str, float]) -> tuple[Movement, ...]:
+        """The derivative of `movements` in a parameter."""
+        found = []
+        leaks = parameter in self._scope.reach(self._borders.leaks)
+        for name, members in self._groups.items() if self.space.domain else ():
+            if parameter in self._scope.reach(self._motions[name].expressions):
+                change = self._slope(name, parameter, changes)
+            elif leaks and name in self._borders.names:
+                change = self._still
+            else:
+                continue
+            change = replace(change, compartments=tuple(members))
+            found.append(self._borders.slope(name, change, parameter, changes))
+        return tuple(found)
 
     @cached_property
     def _usual(self) -> tuple[Movement, ...]:
         return self._build(None)
 
-    def _alike(self, a: Any, b: Any) -> bool:
-        if not (isinstance(a, sympy.Expr) and isinstance(b, sympy.Expr)):
-            return a is b
+    @cached_property
+    def _still(self) -> Movement:
+        return Movement((), sparse.csr_array((self.space.nodes,) * 2))
+
+    def _alike(self, first: str, second: str) -> bool:
+        a, b = self._motions[first], self._motions[second]
+        if a.form is not b.form or self._borders.key(first) != self._borders.key(second):
+            return False
+        shapes = [(len(motion.diffusion), len(motion.velocity)) for motion in (a, b)]
+        return shapes[0] == shapes[1] and all(map(self._equal, a.expressions, b.expressions))
+
+    def _equal(self, a: sympy.Expr, b: sympy.Expr) -> bool:
         if self._scope.reach([a, b]) & self._free:
             return a == b
         return np.array_equal(self._scope.evaluate(a), self._scope.evaluate(b))
 
-    def _build(self, changes: Mapping[str, float] | None) -> tuple[Movement, ...]:
+    def _build(self, changes: Changes) -> tuple[Movement, ...]:
         built = []
-        for value, members in self._groups.items():
-            key = f"diffusion.{self._compartments[members[0]]}"
-            if not isinstance(value, sympy.Expr):
-                if self.space.domain:
-                    with located(key):
-                        built.append(Movement.of_form(self.space, tuple(members), value))
+        for name, members in self._groups.items():
+            motion = self._motions[name]
+            diffusion, velocity = self._coefficients(name, changes)
+            if not self.space.domain:
                 continue
-            coefficient = self._scope.evaluate(value, changes)
-            if not np.isfinite(coefficient).all():
-                raise InputError(f"{key} is not finite everywhere. Check its expression.")
-            if np.min(coefficient) < 0:
-                raise InputError(
-                    f"{key} is negative ({np.min(coefficient):g}). Give a diffusion coefficient "
-                    "of zero or more, or leave it out for a compartment that does not move."
-                )
-            free = self._scope.reach([value]) & self._free
-            if self.space.domain and (np.any(coefficient) or free):
-                built.append(
-                    Movement.diffusion(self.space, tuple(members), coefficient, self.residents)
-                )
+            free = self._scope.reach(motion.expressions) & self._free
+            if motion.form is not None:
+                with located(f"diffusion.{name}"):
+                    movement = form_movement(self.space, (), motion.form)
+            elif free or any(map(np.any, (*diffusion, *velocity))):
+                movement = self._movement(name, diffusion, velocity, cautious=not changes)
+            elif self._borders.key(name):
+                movement = self._still
+            else:
+                continue
+            movement = replace(movement, compartments=tuple(members))
+            built.append(self._borders.applied(name, movement, changes))
         return tuple(built)
+
+    def _coefficients(self, name: str, changes: Changes) -> tuple[list[Floats], list[Floats]]:
+        """The entries of the diffusion and of the velocity: numbers, or one for each cell."""
+        motion = self._motions[name]
+        diffusion, velocity = (
+            [self._scope.evaluate(entry, changes) for entry in part]
+            for part in (motion.diffusion, motion.velocity)
+        )
+        for key, entries in (("diffusion", diffusion), ("drift", velocity)):
+            if not all(np.isfinite(entry).all() for entry in entries):
+                raise InputError(f"{key}.{name} is not finite everywhere. Check its expression.")
+        require_positive(diffusion, f"diffusion.{name}")
+        return diffusion, velocity
+
+    def _movement(
+        self, name: str, diffusion: list[Floats], velocity: list[Floats], *, cautious: bool
+    ) -> Movement:
+        if len(diffusion) == 1 and not velocity:
+            return Movement.diffusion(self.space, (), diffusion[0], self.residents)
+        edges, tensors, flow = self._on_edges(name, diffusion, velocity)
+        flux = edges.flux(tensors, flow)
+        if cautious:
+            self._caution(name, edges, tensors, flux)
+        movement = Movement.among((), flux, self._residents_of(name))
+        return replace(movement, symmetric=not velocity, wide=bool(len(edges.mesh.flipped)))
+
+    def _slope(self, name: str, parameter: str, changes: Mapping[str, float]) -> Movement:
+        motion, (diffusion, velocity) = self._motions[name], self._coefficients(name, changes)
+        slopes = [self._scope.slope(entry, parameter, changes) for entry in motion.expressions]
+        if len(diffusion) == 1 and not velocity:
+            return Movement.diffusion_slope(self.space, (), diffusion[0], slopes[0], self.residents)
+        nudged = [v + 1j * _NUDGE * s for v, s in zip(diffusion + velocity, slopes, strict=True)]
+        split = len(diffusion)
+        edges, tensors, flow = self._on_edges(name, nudged[:split], nudged[split:])
+        change = edges.flux(tensors, flow).imag / _NUDGE
+        return Movement.among((), change, self._residents_of(name))
+
+    def _residents_of(self, name: str) -> Floats | None:
+        """Drift alone has no map to leave at rest."""
+        return self.residents if any(e != 0 for e in self._motions[name].diffusion) else None
+
+    def _on_edges(
+        self, name: str, diffusion: list[Floats], velocity: list[Floats]
+    ) -> tuple[Edges, Floats, Floats | None]:
+        """The edges that suit the diffusion, and the tensors and velocities on their cells."""
+        domain = self.space.domain
+        assert domain is not None
+        each = np.ones(len(domain.cells))
+        flow = np.array([entry * each for entry in velocity]) if velocity else None
+        if len(diffusion) < 3:
+            return self._own_edges, IDENTITY * sum(diffusion) * each, flow
+        tensors = np.array([entry * each for entry in diffusion])
+        last = self._fitted.get(name)
+        if last is None or not np.array_equal(last[0], tensors.real):
+            last = tensors.real, Edges(self.space, Triangulation.fitted(domain, tensors.real))
+            self._fitted[name] = last
+        carried = last[1].mesh.carried
+        return last[1], carried(tensors), flow if flow is None else carried(flow)
+
+    @cached_property
+    def _own_edges(self) -> Edges:
+        assert self.space.domain is not None
+        return Edges(self.space, Triangulation.own(self.space.domain))
+
+    def _caution(self, name: str, edges: Edges, tensors: Floats, flux: sparse.csr_array) -> None:
+        motion = self._motions[name]
+        if len(motion.diffusion) == 3 and (share := edges.added(tensors)) > NOTABLE:
+            warn(
+                f"diffusion.{name} needed {share:.0%} more in its slowest direction to keep values "
+                "non-negative, along the border or where the tensor turns or jumps. The excess "
+                "falls in proportion to domain.size."
+            )
+        if motion.velocity:
+            own, added = edges.spread(tensors, flux)
+            if added > _UNRESOLVED * own:
+                warn(
+                    f"the mesh does not resolve drift.{name}, which spreads people as a diffusion "
+                    f"of about {added:.2g} would, beside their own of {own:.2g}. "
+                    "Lower domain.size, best to below diffusion over speed."
+                )
+
+
+def slowest(diffusion: Sequence[Floats]) -> Floats | float:
+    """The diffusion in its slowest direction, from none, one or three entries."""
+    if len(diffusion) < 3:
+        return sum(diffusion)
+    xx, xy, yy = diffusion
+    return (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
+
+
+def require_positive(diffusion: Sequence[Floats], key: str) -> None:
+    """Of one coefficient, or of a tensor's entries xx, xy and yy."""
+    if len(diffusion) == 1 and np.min(diffusion[0]) < 0:
+        raise InputError(
+            f"{key} is negative ({np.min(diffusion[0]):g}). Give a diffusion coefficient "
+            "of zero or more, or leave it out for a compartment that does not move."
+        )
+    if len(diffusion) == 3:
+        least = slowest(diffusion)
+        # Entries that were typed to a few digits may miss zero by that much.
+        if np.any(least < -1e-6 * np.abs(diffusion[0] + diffusion[2])):
+            raise InputError(
+                f"{key} is not a positive tensor: in one direction it is {np.min(least):.3g}. "
+                "Neither xx nor yy may be negative, and xy² may not exceed xx times yy."
+            )

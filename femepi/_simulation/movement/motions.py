@@ -1,6 +1,6 @@
 """The study keys `diffusion` and `drift`, read into one description for each compartment."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +49,11 @@ def motions_of(model: Model, values: Values) -> dict[str, Motion]:
         if name in model.drift:
             parts |= _drift(model.drift[name], f"drift.{name}", values)
         found[name] = Motion(**parts)
+        if found[name].form is not None and found[name].drift:
+            raise InputError(
+                f"drift.{name} cannot stand beside a bilinear form. Put the drift in the form, or "
+                "give the diffusion as a coefficient or a tensor."
+            )
     return found
 
 
@@ -60,13 +65,47 @@ def is_tensor(value: Any) -> bool:
     return rows and any(isinstance(row, list | tuple | np.ndarray) for row in value)
 
 
+def with_entries(tables: Mapping[str, Any], change: Callable[[Any, str], Any]) -> dict[str, Any]:
+    """The tables `diffusion`, `drift` and `borders`, with `change(value, label)` for each value."""
+
+    def each(value: Any, label: str, depth: int) -> Any:
+        if not depth:
+            return change(value, label)
+        if isinstance(value, Mapping):
+            return {key: each(item, f"{label}_{key}", depth - 1) for key, item in value.items()}
+        pairs = zip("xy", _entries_first(value), strict=True)
+        return [each(item, f"{label}_{axis}", depth - 1) for axis, item in pairs]
+
+    return {
+        "diffusion": {
+            name: each(value, f"diffusion_{name}", 2 * is_tensor(value))
+            for name, value in tables["diffusion"].items()
+        },
+        "drift": {name: each(value, f"drift_{name}", 1) for name, value in tables["drift"].items()},
+        "borders": [
+            {k: v if k == "where" else each(v, f"border_{k}", 1) for k, v in border.items()}
+            for border in tables["borders"]
+        ],
+    }
+
+
+def _entries_first(value: Any) -> Any:
+    """An array with a vector or a tensor at each node or cell, with that axis last."""
+    if isinstance(value, np.ndarray) and value.shape[1:] in ((2,), (2, 2)) and len(value) > 2:
+        return np.moveaxis(value, 0, -1)
+    return value
+
+
+def _is_downhill(value: Any) -> bool:
+    return isinstance(value, Mapping) and bool(value.keys() & {"down", "strength"})
+
+
 def _diffusion(value: Any, key: str, values: Values) -> dict[str, Any]:
     if hasattr(value, "assemble"):
         return {"form": value}
     if not is_tensor(value):
         return {"diffusion": (values.field(value, key),)}
-    if isinstance(value, np.ndarray) and value.shape[1:] == (2, 2):
-        value = np.moveaxis(value, 0, -1)
+    value = _entries_first(value)
     if not (_is_pair(value) and all(map(_is_pair, value))):
         raise InputError(
             f"{key} must be one value, or a tensor [[xx, xy], [xy, yy]], not {shown(value)}."
@@ -82,13 +121,12 @@ def _diffusion(value: Any, key: str, values: Values) -> dict[str, Any]:
 
 
 def _drift(value: Any, key: str, values: Values) -> dict[str, Any]:
-    if isinstance(value, Mapping) and value.keys() & {"down", "strength"}:
+    if _is_downhill(value):
         spec = checks.table(value, key, ("down", "strength"))
         if "down" not in spec:
             raise InputError(f'{key} needs what people move away from, as in down = "I".')
         return {part: values.field(given, f"{key}.{part}") for part, given in spec.items()}
-    if isinstance(value, np.ndarray) and value.shape[1:] == (2,):
-        value = value.T
+    value = _entries_first(value)
     if not _is_pair(value):
         raise InputError(
             f'{key} must be a velocity [vx, vy], or {{ down = "I", strength = 1 }}, '

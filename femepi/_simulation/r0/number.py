@@ -133,7 +133,7 @@ def _operator(
         births,
         transitions,
         people,
-        mobility.movements(changes),
+        [move.absorbing(space.mass) for move in mobility.movements(changes)],
         problem.travel,
     )
     check_threshold(operator, _whole_system(problem, known), names)
@@ -173,8 +173,11 @@ def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
     used = scope.reach(flow.rate for flow in flows if scope.reach([flow.rate]) & infected)
     hosts = used & set(problem.compartments) - infected
     flows = [f for f in network.flows if {f.source, f.target} & hosts and f not in flows]
-    if "t" in used | scope.reach(flow.rate for flow in flows):
+    leaving = map(problem.borders.outflow, infected)
+    if "t" in used | scope.reach([*(flow.rate for flow in flows), *leaving]):
         return "It holds only for time 0, as rates change with time."
+    if hosts & set(problem.borders.names):
+        return "It holds only for time 0, as the uninfected cross the border."
     moved = {flow: problem.scope.evaluate(flow.rate, known) for flow in flows}
     for name in hosts:
         into, out = (
@@ -229,6 +232,11 @@ def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[_Entries, _Ent
                 entries, sign = (births, 1) if flow in new else (transitions, sign)
                 key = (names.index(end), names.index(name))
                 entries[key] = entries.get(key, 0) + sign * problem.space.sites.to_nodes(slope)
+    for row in set(infected) & set(problem.borders.names):
+        for name in infected:
+            if np.any(slope := scope.slope(problem.borders.outflow(row), name, known)):
+                key = (names.index(row), names.index(name))
+                transitions[key] = transitions.get(key, 0) + problem.space.sites.to_nodes(slope)
     return births, transitions
 
 

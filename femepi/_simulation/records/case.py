@@ -1,5 +1,6 @@
 """One simulated case: totals at every step, and fields at the frames."""
 
+import dataclasses
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -77,6 +78,7 @@ class Simulation:
         time_error: The estimated relative error from the time step; None if the step was given.
         fallback_steps: How many steps were repeated by the positive scheme.
         constraints: The value that each of the study's constraints attains.
+        crossed: The net people who left each compartment over the border.
         plan: The `Schedule` of each control that was optimised or handed in.
         optimisation: How the plan was found, if it was optimised.
     """
@@ -88,6 +90,7 @@ class Simulation:
     time_error: float | None
     fallback_steps: int
     constraints: tuple[float, ...] = ()
+    crossed: dict[str, float] = dataclasses.field(default_factory=dict)
     plan: dict[str, Schedule]
     optimisation: Optimisation | None = None
     trace: Trace

@@ -135,7 +135,8 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
     It is taken at time 0 or, at a sample of the sites, within each segment.
     """
     scope, known = problem.scope, problem.at_start(bound)
-    rates = problem.network.rates()
+    leaving = map(problem.borders.outflow, problem.compartments)
+    rates = [rate - out for rate, out in zip(problem.network.rates(), leaving, strict=True)]
     if edges is not None:
         scope, rates = scope.frozen(rates, known)
         zone = problem.space.sites.zone

@@ -72,7 +72,7 @@ class StepChooser:
         copies = {*problem.limits.before.values()} - {*problem.constraints}
         jumps = Jumps(
             problem.scope,
-            [*problem.network.rates(), *(e for e in problem.integrands if e not in copies)],
+            [*problem.rates, *(e for e in problem.integrands if e not in copies)],
             end,
             states=problem.compartments,
             unsettled=[*problem.controls, *problem.free],

@@ -39,6 +39,7 @@ class Conditions:
         gain: dict[str | None, sympy.Expr] = {None: sympy.S.Zero}
         gain.update(zip(names, symbols, strict=True))
         moves = [(sympy.Add(*rates), gain[to] - gain[at]) for (at, to), rates in routes.items()]
+        moves += stated.motion.on_borders(self.adjoints)
         self.chain = Chain(stated.scope, write)
         self.slopes, self._introduced = self.chain.gradient(
             [*self.costs, *moves], [*names, *problem.controls]
@@ -76,6 +77,7 @@ class Conditions:
             elif spec.max is None:
                 multiplier = fill("#1 <= 0", r"#1 \le 0", multiplier)
             remarks.append(sentence(template, multiplier))
+        remarks += motion.adjoint_remarks()
         system += [*self._introduced, *motion.travel(adjoint=True)]
         equations = (*system, *boundary, *terminal)
         return Section("Adjoint system", equations, tuple(remarks))

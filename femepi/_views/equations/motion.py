@@ -1,10 +1,13 @@
 """Movement in the written equations: each operator, its adjoint and its boundary condition."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import sympy
 
+from femepi._simulation.movement.borders import Condition
 from femepi._simulation.problem import Problem
-from femepi._views.equations.markup import Markup, fill, number, sentence, words
+from femepi._views.equations.markup import Markup, fill, joined, number, sentence, words
 from femepi._views.equations.notation import Notation, Role
 from femepi._views.equations.sections import Equation
 
@@ -15,6 +18,10 @@ _RESIDENT_ADJOINT = (
     "div(#1*#3*grad(#2))/#3",
     r"\frac{1}{#3} \nabla \cdot \left(#1 \, #3 \, \nabla #2\right)",
 )
+_DRIFT = "div(#1*#2)", r"\nabla \cdot \left(#1 \, #2\right)"
+_DRIFT_ADJOINT = "#1.grad(#2)", r"#1 \cdot \nabla #2"
+_FLUX = "#1*grad(#2)", r"#1 \nabla #2"
+_RESIDENT_FLUX = "#1*#3*grad(#2/#3)", r"#1 \, #3 \, \nabla \frac{#2}{#3}"
 _OPERATOR = "#1(#2)", "#1 #2"
 _OPERATOR_ADJOINT = "transposed(#1)(#2)", "{#1}^{*} #2"
 _TRAVEL = (
@@ -28,14 +35,35 @@ _TRAVEL_ADJOINT = (
 
 
 class Motion:
-    def __init__(self, problem: Problem, write: Notation, whole: Markup) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        write: Notation,
+        whole: Markup,
+        resolved: Callable[[sympy.Expr], sympy.Expr],
+    ) -> None:
         self.problem, self.write, self._whole = problem, write, whole
-        given = problem.diffusion if problem.space.domain else {}
-        self._values = {n: v for n, v in given.items() if isinstance(v, sympy.Expr) and v != 0}
+        given, self._resolved = problem.motions if problem.space.domain else {}, resolved
+        self._values = {n: m.diffusion for n, m in given.items() if any(m.diffusion)}
+        self._velocities = {n: m.velocity for n, m in given.items() if any(m.velocity)}
         self._coefficients = self._symbols("d D kappa", list(self._values))
-        self._forms = self._symbols(
-            "A K", [n for n, v in given.items() if not isinstance(v, sympy.Expr)]
+        self._drifts = self._symbols("v b w", list(self._velocities))
+        self._forms = self._symbols("A K", [n for n, m in given.items() if m.form is not None])
+        self._conditions = problem.borders.conditions
+        self._border_forms = self._symbols(
+            "B C", list(dict.fromkeys(c.name for c in self._conditions if c.form is not None))
         )
+        self._entries = {
+            symbol: [
+                (self._entry(symbol, axes), entry) for axes, entry in zip(names, v, strict=True)
+            ]
+            for symbols, values, names in (
+                (self._coefficients, self._values, ("xx", "xy", "yy")),
+                (self._drifts, self._velocities, ("x", "y")),
+            )
+            for symbol, v in zip(symbols.values(), values.values(), strict=True)
+            if len(v) > 1
+        }
         journeys = problem.journeys
         self._travellers = journeys.compartments if journeys else ()
         self._keeps_residents = bool(self._values) and problem.mobility.residents is not None
@@ -48,7 +76,8 @@ class Motion:
         )
 
     def coefficients(self) -> list[tuple[sympy.Expr, sympy.Expr]]:
-        return [(self._coefficients[name], value) for name, value in self._values.items()]
+        scalars = [(self._coefficients[n], v[0]) for n, v in self._values.items() if len(v) == 1]
+        return scalars + [pair for entries in self._entries.values() for pair in entries]
 
     def terms(self, name: str, unknown: Markup, *, adjoint: bool = False) -> list[sympy.Expr]:
         """The movement of the compartment `name`, or its adjoint, applied to `unknown`."""
@@ -60,9 +89,15 @@ class Motion:
                 template = _RESIDENT_ADJOINT if adjoint else _RESIDENT
                 parts.append(self._residents)
             else:
-                varies = {symbol.name for symbol in self._values[name].free_symbols}
-                template = _VARYING if varies & self._in_space else _UNIFORM
+                first, *others = self._values[name]
+                varies = {symbol.name for symbol in first.free_symbols}
+                template = _VARYING if others or varies & self._in_space else _UNIFORM
             terms.append(write.add(fill(*template, *parts), Role.STATE))
+        if name in self._drifts:
+            carried = fill(
+                *(_DRIFT_ADJOINT if adjoint else _DRIFT), write(self._drifts[name]), unknown
+            )
+            terms.append((1 if adjoint else -1) * write.add(carried, Role.STATE))
         if name in self._forms:
             terms.append(-write.add(fill(*operator, write(self._forms[name]), unknown), Role.STATE))
         if name in self._travellers:
@@ -78,18 +113,62 @@ class Motion:
         return [Equation(left, [right], words("in region a"))]
 
     def boundary(self, name: str, unknown: Markup, *, adjoint: bool = False) -> list[Equation]:
-        if name not in self._values:
-            return []
-        if self._keeps_residents and not adjoint:
-            unknown = fill("(#1/#2)", "(#1/#2)", unknown, self._residents)
-        normal = fill("d#1/dn", r"\frac{\partial #1}{\partial n}", unknown)
-        return [Equation(normal, [number(0)])]
+        """The adjoint's outflows stand in its equation, as terms on the border."""
+        write, lines, whole = self.write, [], False
+        outward = self._outward(name, unknown, adjoint=adjoint)
+        for condition in self._conditions:
+            if condition.name != name:
+                continue
+            left, right = outward, write(self._resolved(condition.expression))
+            if condition.kind == "value":
+                left, right = unknown, number(0) if adjoint else right
+            elif condition.form is not None:
+                operator = _OPERATOR_ADJOINT if adjoint else _OPERATOR
+                right = fill(*operator, write(self._border_forms[name]), unknown)
+            elif adjoint:
+                continue
+            whole |= condition.where is None
+            lines.append(
+                Equation(left, [right], joined("", "", [words("on "), self._on(condition)]))
+            )
+        if whole or not (name in self._values or (name in self._drifts and not adjoint)):
+            return lines
+        if len(self._values.get(name, ())) == 1 and (adjoint or name not in self._drifts):
+            if self._keeps_residents and not adjoint:
+                unknown = fill("(#1/#2)", "(#1/#2)", unknown, self._residents)
+            outward = fill("d#1/dn", r"\frac{\partial #1}{\partial n}", unknown)
+        return [*lines, Equation(outward, [number(0)], words("elsewhere") if lines else None)]
+
+    def on_borders(self, adjoints: Mapping[str, sympy.Expr]) -> list[tuple[sympy.Expr, sympy.Expr]]:
+        """The borders' part of the Hamiltonian, as expressions and their weights."""
+        pairs = []
+        for condition in self._conditions:
+            weight = -adjoints[condition.name]
+            if condition.kind == "value":
+                flux = self._outward(condition.name, self.write(-weight), adjoint=True)
+                weight = self.write.add(fill("(#1)", r"\left(#1\right)", flux), Role.ADJOINT)
+            along = fill("delta_{#1}", r"\delta_{#1}", self._on(condition))
+            weight *= self.write.add(along, Role.MULTIPLIER)
+            pairs.append((self._resolved(condition.expression), weight))
+        return pairs
+
+    def adjoint_remarks(self) -> list[Markup]:
+        template = "A term with #1 acts along that border alone, by the km."
+        varying = self.problem.scope.following([*self.problem.compartments, *self.problem.controls])
+        used = self.problem.scope.reach(condition.expression for condition in self._conditions)
+        return [sentence(template, Markup("delta", r"\delta"))] if used & varying else []
 
     def remarks(self) -> tuple[Markup, ...]:
         said = []
         if self._keeps_residents or self._travellers:
             template = "#1 is the density of residents, which movement leaves at rest."
             said.append(sentence(template, self._residents))
+        for symbol, entries in self._entries.items():
+            kind = (
+                "the symmetric tensor of #2, #3 and #4" if entries[2:] else "the velocity (#2, #3)"
+            )
+            parts = [self.write(entry) for entry, _ in entries]
+            said.append(sentence(f"#1 is {kind}.", self.write(symbol), *parts))
         for symbol in self._forms.values():
             template = "#1 is the operator of the given bilinear form, with its natural boundary."
             said.append(sentence(template, self.write(symbol)))
@@ -108,7 +187,39 @@ class Motion:
 
     def boundary_remarks(self) -> tuple[Markup, ...]:
         template = "The derivatives in #1 are normal to the boundary of the domain #2."
-        return (sentence(template, Markup("n", "n"), self._whole),) if self._values else ()
+        if self._entries or self._conditions:
+            template = "#1 is the outward normal to the boundary of the domain #2."
+        said = [sentence(template, Markup("n", "n"), self._whole)]
+        for symbol in self._border_forms.values():
+            said.append(
+                sentence("#1 is the operator of the given border form.", self.write(symbol))
+            )
+        return tuple(said) if self._values or self._entries or self._conditions else ()
+
+    def _outward(self, name: str, unknown: Markup, *, adjoint: bool) -> Markup:
+        """The flux through the border."""
+        write, terms = self.write, []
+        if name in self._drifts and not adjoint:
+            terms.append(
+                write.add(fill("#1*#2", "#1 #2", write(self._drifts[name]), unknown), Role.STATE)
+            )
+        if name in self._values:
+            template = _RESIDENT_FLUX if self._keeps_residents and not adjoint else _FLUX
+            parts = write(self._coefficients[name]), unknown, self._residents
+            terms.append(-write.add(fill(*template, *parts), Role.STATE))
+        if not terms:
+            return fill("outflow(#1)", r"\mathrm{outflow}(#1)", unknown)
+        return fill("n.(#1)", r"n \cdot \left(#1\right)", joined(" ", " ", write.terms(terms)))
+
+    def _on(self, condition: Condition) -> Markup:
+        if condition.where is None:
+            return fill("boundary(#1)", r"\partial #1", self._whole)
+        names = condition.where if isinstance(condition.where, list | tuple) else [condition.where]
+        return joined(" + ", r" \cup ", (words(str(name)) for name in names))
+
+    def _entry(self, symbol: sympy.Expr, axes: str) -> sympy.Expr:
+        label = fill(f"#1_{axes}", f"{{#1}}^{{{axes}}}", self.write(symbol))
+        return self.write.add(label, Role.PARAMETER)
 
     def _symbols(self, stems: str, names: list[str]) -> dict[str, sympy.Expr]:
         symbols = self.write.family(stems, [self.write(name) for name in names], Role.PARAMETER)

@@ -59,7 +59,7 @@ class Statement:
         self.end = self.write(self.write.new("T t_f t_end", Role.PARAMETER))
         self.cost = self.write(self.write.new("J Phi", Role.PARAMETER))
         self.whole = self.write(self.write.new("Omega D", Role.PARAMETER))
-        self.motion = Motion(problem, self.write, self.whole)
+        self.motion = Motion(problem, self.write, self.whole, self.resolved)
 
     def resolved(self, expression: sympy.Expr) -> sympy.Expr:
         """The expression in the controlled case."""
@@ -166,6 +166,7 @@ class Statement:
                 *(self.running, self.final, self.duration, *self.constraints),
                 *self.problem.initial.values(),
                 *(value for _, value in self.motion.coefficients()),
+                *(condition.expression for condition in self.problem.borders.conditions),
             ]
         )
 
@@ -188,23 +189,30 @@ class Statement:
     def _name_data(self) -> None:
         """Labels for the arrays, indicators and tables that stand behind values."""
         problem, write = self.problem, self.write
-        written: dict[str, Mapping[str, Any]] = {
+        written: dict[str, Any] = {
             "parameters": problem.model.parameters,
             "diffusion": problem.model.diffusion,
+            "drift": problem.model.drift,
+            "borders": {str(k): border for k, border in enumerate(problem.study.borders)},
             "initial": problem.study.initial,
             "controls": {name: control.fixed for name, control in problem.timed.items()},
         }
         for key in problem.scope.data:
             kind, _, path = key.partition(" ")
-            table, name, *_ = *path.split("."), ""
-            if table not in written:
+            table, name, *inner = *path.split("."), ""
+            if table not in written or kind == "on":
                 continue
-            label = write(name)
+            given, label = written[table].get(name), words(f"[{path}]")
+            if table in ("diffusion", "drift", "borders") and inner[:-1]:
+                for part in inner[:-1]:
+                    given = given.get(part) if isinstance(given, Mapping) else given[int(part)]
+            else:
+                label = write(name)
             if kind == "in":
                 label = indicator(self.place(regions_of(problem.timed[name])))
             elif kind == "index":
                 write.tables[sympy.Symbol(key)] = [
-                    region for region in written[table][name] if region != "default"
+                    region for region in given if region != "default"
                 ]
             else:
                 stem = {"initial": ("#1_0", "{#1}^{0}"), "diffusion": ("d_#1", "d_{#1}")}

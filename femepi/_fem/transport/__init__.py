@@ -1,0 +1,1 @@
+"""Tensors, drift and borders that are constant in time."""
