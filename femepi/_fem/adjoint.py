@@ -60,7 +60,7 @@ class Tape:
     def record(self, plan: Floats) -> Series:
         """Run forward. The engine must not run anything else before `pull_back`."""
         engine = self.engine
-        engine.begin(plan, Window(self._stores[0], 0))
+        engine.begin(plan, Window(self._stores[0], 0), reversible=True)
         return engine.finish(self._fill(0, 0, engine.steps, first_time=True))
 
     def pull_back(
@@ -76,6 +76,10 @@ class Tape:
         self._cotangent.integral[:] = cotangent.integral[:, zone]
         self._gradient[:] = self._by_patch[:] = 0
         self._frames, self._sink = frames, sink
+        if engine.frozen:
+            engine.frozen.settle()
+        if writer.remainder:
+            writer.remainder.start_back()
         (no_rates := writer.buffer("rate cotangent"))[:] = 0
         operands = (no_rates, self._cotangent.level[-1], self._costate, *self._gradients)
         engine.library.script(
@@ -131,6 +135,7 @@ class Tape:
         stops = sorted({first, last, *(step for step in self._frames if first < step < last)})
         for begin, end in reversed(list(pairwise(stops))):
             for scheme, start, stop in reversed(self.engine.stretches(begin, end)):
+                self.engine.restore(start)
                 self._script(scheme, start, window).run(stop - 1, stop - start, -1)
             self._emit(begin)
 
@@ -139,9 +144,13 @@ class Tape:
 
         def write(writer: StepWriter, script: Script) -> None:
             states = engine.stages(scheme, window)
-            if scheme is not engine.scheme or window.rows.shape[1] == 1:
-                needed = max(k for k, stage in enumerate(scheme.stages) if stage.time is not None)
-                writer.forward(script, scheme, states[: needed + 1], None)
+            if again := scheme is not engine.scheme or window.rows.shape[1] == 1:
+                timed = max(k for k, stage in enumerate(scheme.stages) if stage.time is not None)
+                needed = len(states) if engine.frozen else timed + 1
+                writer.forward(script, scheme, states[:needed], None)
+            if not again:
+                writer.recall_outputs(script, scheme, states)
+            states = [*states, window.operand(ahead=1)]
             writer.adjoint(script, scheme, states, self._costate, self._cotangent, self._gradients)
 
         key = ("adjoint", id(self._costate), scheme, window.first)

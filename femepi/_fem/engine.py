@@ -55,6 +55,7 @@ class Engine:
         self.system, self.packing = system, system.space.packing
         self.library = Library(system, addressing, scheme.gamma, grid)
         self.writer = self.library.writer
+        self.frozen = self.writer.frozen
         self.by_patch = self._new_series()
         self.rolling = Window(self.writer.buffer("rolling", shape=(2, 1, self.writer.size)))
         self.fallbacks: list[int] = []
@@ -79,6 +80,8 @@ class Engine:
 
     def load(self, system: System) -> None:
         """Take other constants, fields and initial values. All else must be the same."""
+        if self.frozen and (self.frozen.estimated or system.fields is not self.system.fields):
+            self.frozen.forget()
         self.system = system
         self.writer.operations.load(system)
 
@@ -127,6 +130,8 @@ class Engine:
             seeds[:, -1] = stretch
             if first < last:
                 self._march_tangents(directions, first, last)
+        if self.frozen:
+            self.frozen.settle()
         series = self.finish(final := self.rolling.at(self.steps))
         spare = writer.buffer("rate change", 0, shape=change.shape)
         closing = Script(writer.size)
@@ -138,7 +143,9 @@ class Engine:
         integral[fixed:] += stretches[:, None] * series.integral[fixed:, :, None]
         return series, [Series(level[:, :, way], integral[:, :, way]) for way in range(ways)]
 
-    def begin(self, plan: Floats, window: Window) -> None:
+    def begin(self, plan: Floats, window: Window, *, reversible: bool = False) -> None:
+        if self.frozen:
+            self.frozen.begin(reversible=reversible)
         self.writer.plan[:] = plan
         # Nodes that only complete a block hold the largest values, to be out of the least's way.
         window.at(0)[:] = self.packing.packed(self.system.initial, self.system.initial.max())
@@ -153,7 +160,13 @@ class Engine:
     def replay(self, window: Window, first: int, last: int) -> None:
         """Take steps again exactly as they were taken."""
         for scheme, start, stop in self.stretches(first, last):
+            self.restore(start)
             self._steps(window, checked=False)(scheme, start).run(start, stop - start)
+
+    def restore(self, step: int) -> None:
+        """Get ready to take this step again, forward or back."""
+        if self.frozen:
+            self.frozen.restore(step)
 
     def finish(self, state: Floats) -> Series:
         """Add the levels at the end time, and hand out a copy of the series."""
@@ -165,9 +178,10 @@ class Engine:
         return self.series
 
     def stretches(self, first: int, last: int) -> list[tuple[Scheme, int, int]]:
-        """The steps from `first` to `last`, in runs of one scheme and length."""
+        """The steps from `first` to `last`, in runs of one scheme, length and operator."""
         cuts = {first, last, *range(first, last, self._chunk), *self.library.changes(first, last)}
         taken = {step for step in self.fallbacks if first <= step < last}
+        cuts |= set(self.frozen.within(first, last) if self.frozen else ())
         cuts |= taken | {step + 1 for step in taken}
         fallback = self.scheme.fallback or self.scheme
         return [(fallback if a in taken else self.scheme, a, b) for a, b in pairwise(sorted(cuts))]
@@ -195,7 +209,7 @@ class Engine:
         self, writer: StepWriter, script: Script, scheme: Scheme, window: Window, *, checked: bool
     ) -> list[Operand]:
         states = [*self.stages(scheme, window), window.operand(ahead=1)]
-        writer.forward(script, scheme, states, self.by_patch)
+        writer.forward(script, scheme, states, self.by_patch, guarded=checked)
         if checked:
             writer.check(script, scheme, states[-1], self._least)
         return states
@@ -229,9 +243,9 @@ class Engine:
     ) -> None:
         for stop in (*self.library.changes(step, last), last):
             while step < stop:
-                count = min(self._chunk, stop - step)
+                count = min(self._chunk, min(stop, self._frozen_until(window, step)) - step)
                 done = script_of(self.scheme, step).run(step, count)
-                if done < count:
+                if done < count and not self._renew(window, step + done):
                     fallback = self.scheme.fallback
                     if fallback is None or not script_of(fallback, step).run(step + done, 1):
                         raise self._failure(window.at(step + done + 1), step + done + 1)
@@ -240,6 +254,26 @@ class Engine:
                 step += done
                 if advanced:
                     advanced(done)
+
+    def _frozen_until(self, window: Window, step: int) -> int:
+        """Put this step's operator in place, and say how far it is planned to serve."""
+        if self.frozen is None:
+            return self.steps
+        if self.frozen.due(step):
+            self._renew(window, step)
+        self.frozen.restore(step)
+        return self.frozen.until(step)
+
+    def _renew(self, window: Window, step: int) -> bool:
+        """Freeze any changing movement anew, and say whether the step is worth another try."""
+        if self.frozen is None:
+            return False
+        state, outputs = self.writer.buffer("renewing"), self.frozen.offered
+        state[:] = window.at(step)
+        self.library.script(step, ("outputs",), lambda w, s: w.outputs(s, 0, state, outputs)).run(
+            step, 1
+        )
+        return self.frozen.renew(step)
 
     def _failure(self, state: Floats, step: int) -> StepError:
         values = self.packing.unpacked(state)

@@ -56,6 +56,8 @@ class Implicit:
         width: int,
         time: float,
         diagonal: Floats | float = 1.0,
+        *,
+        hasty: bool = False,
     ) -> None:
         self._packing, self._width = space.packing, width
         self._groups: list[_Group] = []
@@ -68,7 +70,7 @@ class Implicit:
                 flux, nodal = flux[other.order][:, other.order], [v[other.order] for v in nodal]
             pattern = (other or space).pattern
             excess, before, after = (space.packing.padded(values, 1.0) for values in nodal)
-            factor = Factor.of(pattern, flux, excess, symmetric=move.symmetric)
+            factor = Factor.of(pattern, flux, excess, symmetric=move.symmetric, hasty=hasty)
             for first in range(0, len(move.compartments), substitution.MOST_COLUMNS):
                 columns = move.compartments[first : first + substitution.MOST_COLUMNS]
                 work = aligned((len(factor.original), substitution.lanes_for(len(columns))))

@@ -7,10 +7,12 @@ from functools import cache, partial
 from scipy import sparse
 
 from femepi._base.arrays import Floats
+from femepi._fem.changing.frozen import Frozen
+from femepi._fem.changing.remainder import Remainder
 from femepi._fem.coupling import Coupler
 from femepi._fem.grid import SAME_TIME, Grid
 from femepi._fem.implicit import Implicit
-from femepi._fem.movement import Coupling
+from femepi._fem.movement import Coupling, Movement
 from femepi._fem.operations import Operations
 from femepi._fem.schemes import Scheme, Stage
 from femepi._fem.system import Addressing, Series, System
@@ -41,10 +43,18 @@ class StepWriter:
         self.width, self.size, self.plan = operations.width, operations.size, operations.plan
         self.sums = (operations.rows, len(system.program.integrands))
         self._gamma, self._grid = gamma, grid
-        self._factorised = partial(Implicit, system.space, system.movements, self.width)
         self._coupler = cache(partial(_coupler, system.coupling, operations))
         self._pins = Pins.of(system)
         self._buffers: dict[tuple, Floats] = {}
+        self.frozen: Frozen | None = None
+        self.remainder: Remainder | None = None
+        constant: Sequence[Movement] = system.movements
+        if changing := system.changing:
+            names = [state.name for state in system.program.states] * system.program.groups
+            self.frozen = Frozen(changing, constant, names, operations.output_shape, grid, gamma)
+            self.remainder = Remainder(changing, self.frozen, operations, self.buffer)
+            constant = changing.edges.others(constant)
+        self._factorised = partial(Implicit, system.space, constant, self.width)
         self._take(dt)
 
     def with_step(self, dt: float) -> "StepWriter":
@@ -74,10 +84,30 @@ class StepWriter:
     ) -> None:
         self._kernel(script, "values", time, [state, into, sums], outputs=outputs)
 
+    def outputs(self, script: Script, time: float | None, state: Operand, into: Floats) -> None:
+        spare = self.buffer("spare"), self.buffer("spare", shape=self.sums)
+        self.rates(script, time, state, *spare, into)
+
+    def recall_outputs(self, script: Script, scheme: Scheme, states: Sequence[Operand]) -> None:
+        """Those that `adjoint` needs, for stages that were kept and not computed again."""
+        for k, state in enumerate(states):
+            if self.remainder and self.remainder.counts(scheme, k):
+                self.outputs(script, scheme.stages[k].time, state, self.remainder.outputs(k))
+
     def forward(
-        self, script: Script, scheme: Scheme, states: Sequence[Operand], series: Series | None
+        self,
+        script: Script,
+        scheme: Scheme,
+        states: Sequence[Operand],
+        series: Series | None,
+        *,
+        guarded: bool = False,
     ) -> None:
-        """Fill `states[1:]` from `states[0]`. A shorter list stops at its last stage."""
+        """Fill `states[1:]` from `states[0]`. A shorter list stops at its last stage.
+
+        A `guarded` step fails if changing movement has strayed from its frozen operator.
+        """
+        remainder = self.remainder
         rates = [self._rate(scheme, k) for k in range(len(states))]
         sums: list[Operand] = [self.buffer("sums", k, shape=self.sums) for k in range(len(states))]
         if series is not None:
@@ -88,9 +118,12 @@ class StepWriter:
             if k and self._pins:
                 self._pins.forward(self, script, scheme, k, states)
             if stage.solved:
-                self._implicit.solve(script, state)
+                self._solve(script, state)
             if stage.time is not None and k < len(states) - 1:
-                self.rates(script, stage.time, state, rates[k], sums[k])
+                outputs = remainder.outputs(k) if remainder else None
+                self.rates(script, stage.time, state, rates[k], sums[k], outputs)
+                if remainder:
+                    remainder.forward(script, scheme, k, state, self.dt * guarded)
                 if self._travel:
                     self._travel.add(script, rates[k], state)
         if series is not None:
@@ -135,24 +168,31 @@ class StepWriter:
         ]
         sums[0] = Moving(series.level)
         scaled = [None if matrix is None else self.implicit_time * matrix for matrix in operators]
+        remainder, time, stretches = self.remainder, self.implicit_time, seeds[:, -1]
         # No part may move `change` on before every part has passed its check.
         self.operations.barrier(script)
         for k, stage in enumerate(scheme.stages):
             if k:
-                combine(script, changes[k], self._terms(stage, changes, rates))
+                combine(script, changes[k], self._terms(stage, changes, rates, len(change)))
+            if remainder and stage.solved:
+                remainder.tangent_of_solve(script, time, states[k], changes[k], stretches)
             if k and self._pins:
                 self._pins.tangent(self, script, scheme, k, states, changes, seeds)
             for way in ways if stage.solved else ():
                 if scaled[way] is not None:
                     self.operations.multiply(script, changes[k][way], scaled[way], states[k])
-                self._implicit.solve(script, changes[k][way])
+                self._solve(script, changes[k][way])
             if stage.time is None:
                 continue
-            self.rate_changes(script, stage.time, states[k], (changes[k], rates[k], sums[k]), seeds)
+            arrays = (changes[k], rates[k], sums[k])
+            outputs = remainder.output_changes(k, len(change)) if remainder else None
+            self.rate_changes(script, stage.time, states[k], arrays, seeds, outputs)
+            if remainder:
+                remainder.tangent(script, scheme, k, states[k], changes[k], stretches)
             for way, row in enumerate(rates[k]):
                 if self._travel:
                     self._travel.add(script, row, changes[k][way])
-                if stretch := seeds[way, -1]:
+                if stretch := stretches[way]:
                     combine(script, row, [(1, row), (stretch, self._rate(scheme, k))])
         self._integrate(script, scheme, series, sums)
         combine(script, change, [(1, changes[-1])])
@@ -179,7 +219,7 @@ class StepWriter:
         gradients: Sequence[Operand],
     ) -> None:
         """Take `costate` from the end of the step to its start, and add to `gradients`."""
-        last, operations = len(scheme.stages) - 1, self.operations
+        last, operations, remainder = len(scheme.stages) - 1, self.operations, self.remainder
         # The forward rates are no longer needed, so their arrays serve again.
         pulled = [*(self.buffer("rate", k) for k in range(last)), costate]
         weights = self.buffer("sum cotangent", shape=self.sums)
@@ -194,7 +234,12 @@ class StepWriter:
                 of_sums += [] if k else [(1, Moving(cotangent.level))]
                 operations.combine_sums(script, weights, of_sums)
                 operands = (of_rates, weights, pulled[k], *gradients)
-                self.pull_rates(script, stage.time, states[k], operands)
+                outputs = None
+                if remainder:
+                    outputs = remainder.pull_outputs(script, scheme, k, states[k], self.dt, pulled)
+                self.pull_rates(script, stage.time, states[k], operands, outputs)
+                if remainder:
+                    remainder.pull_state(script, scheme, k, pulled[k])
                 if self._return_travel:
                     self._return_travel.add(script, pulled[k], of_rates)
                 terms.append((1, pulled[k]))
@@ -202,9 +247,16 @@ class StepWriter:
             if terms:
                 operations.combine(script, pulled[k] if k else costate, terms)
             if stage.solved:
-                self._implicit.solve(script, pulled[k], transposed=True)
+                self._solve(script, pulled[k], transposed=True)
             if k and self._pins:
                 self._pins.adjoint(self, script, scheme, k, states, pulled[k], gradients)
+            if remainder and stage.solved:
+                remainder.pull_solve(script, self.implicit_time, states[k], pulled[k])
+
+    def _solve(self, script: Script, state: Operand, *, transposed: bool = False) -> None:
+        self._implicit.solve(script, state, transposed=transposed)
+        if self.frozen:
+            self.frozen.implicit.solve(script, state, transposed=transposed)
 
     def _take(self, dt: float) -> None:
         self.dt, self.implicit_time = dt, self._gamma * dt
@@ -222,11 +274,12 @@ class StepWriter:
         return self.buffer("rate", stage if scheme.stages[stage].time is not None else 0)
 
     def _terms(
-        self, stage: Stage, states: Sequence[Operand], rates: Sequence[Operand]
+        self, stage: Stage, states: Sequence[Operand], rates: Sequence[Operand], ways: int = 0
     ) -> list[tuple[float, Operand]]:
         return [
             *((factor, states[k]) for k, factor in stage.states.items()),
             *((factor * self.dt, rates[k]) for k, factor in stage.rates.items()),
+            *(self.remainder.terms(stage, self.dt, ways) if self.remainder else ()),
         ]
 
     def _integrate(

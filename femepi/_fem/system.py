@@ -6,6 +6,7 @@ import numpy as np
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import SolverError
+from femepi._fem.changing.edges import Changing
 from femepi._fem.maps import Map
 from femepi._fem.movement import Coupling, Fixed, Movement
 from femepi._fem.space import Space
@@ -25,6 +26,7 @@ class System:
     coupling: Coupling | None = None
     maps: tuple[Map, ...] = ()  # one for each of the program's batches
     fixed: Fixed | None = None
+    changing: Changing | None = None  # `movements` then add only borders to its columns
 
 
 @dataclass(frozen=True)

@@ -209,7 +209,8 @@ class _Writer:
                     far = self._far_states(state, self.per_resident)
                     other, ends = self._far_states(costate, self.per_mass), self._ends(outputs)
                     for law in self.laws:
-                        edge, of_w, of_h = self._edge(law, outputs), 0.0, 0.0
+                        edge, of_w = self._edge(law, outputs), code.zeros(BLOCK)
+                        of_h = of_w
                         for c in law.columns:
                             (in_w, in_h), gain = edge.slopes(near[c], far[c]), own[c] - other[c]
                             of_w = gain * in_w + of_w

@@ -13,7 +13,11 @@ _COARSEST = 1.5  # edge length over front width; errors in early totals pass 5% 
 def check_front(problem: Problem) -> None:
     """Compare the mesh with the front's width, √(diffusion / growth rate), where people live."""
     space, infected = problem.space, problem.network.carriers
-    if space.domain is None or not infected or not problem.baseline.movements:
+    if (
+        space.domain is None
+        or not infected
+        or not (problem.baseline.movements or problem.changing.outputs)
+    ):
         return
     columns = [problem.compartments.index(name) for name in infected]
     state = problem.baseline.initial

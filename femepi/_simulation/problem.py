@@ -11,10 +11,11 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located
 from femepi._base.frozen import once_each
 from femepi._base.names import shown, suggest
+from femepi._fem.changing.edges import Changing
 from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
 from femepi._fem.maps import standard_maps
-from femepi._fem.movement import Coupling
+from femepi._fem.movement import Coupling, Movement
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.space import space_of
 from femepi._fem.system import System
@@ -30,10 +31,11 @@ from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
+from femepi._simulation.movement.changing import ChangingMotions
 from femepi._simulation.movement.mobility import Mobility
 from femepi._simulation.movement.motions import Motion, motions_of
 from femepi._simulation.movement.travel import Travel, travel_of
-from femepi._simulation.setup import Setup, timed
+from femepi._simulation.setup import Setup, latest_end, timed
 from femepi._simulation.values import Values
 
 ACTING = "controls on"  # 0 in the baseline, where fixed controls rest at their minimum
@@ -87,6 +89,14 @@ class Problem:
         inside = dict(zip(self.compartments, self.network.rates(), strict=True))
         self.rates = [self.borders.rate(name, rate) for name, rate in inside.items()]
         self.gains = {name: inside[name] for name in self.borders.names}
+        self.changing = ChangingMotions(
+            self.space,
+            self.scope,
+            self.motions,
+            self.compartments,
+            planned=self.controls,
+            fixed=self.fixed,
+        )
         self._check_roles()
         self.infections = sympy.Add(*(flow.rate for flow in self.network.infections()))
         self.doses = {name: doses(self.network.dosing(), name) for name in study.controls}
@@ -104,19 +114,38 @@ class Problem:
 
     @cached_property
     def readings(self) -> Readings:
-        return Readings(self.limits.scope, [*self.rates, *self.integrands])
+        return Readings(self.limits.scope, [*self.rates, *self.integrands, *self.changing.outputs])
 
     @cached_property
     def mobility(self) -> Mobility:
         return Mobility(
             self.values,
             self.scope,
-            self.motions,
+            self.changing.constant,
             self.borders,
             self.compartments,
             self.free,
             self.residents,
         )
+
+    @cached_property
+    def _changing(self) -> Changing | None:
+        if not self.changing.outputs:
+            return None
+        start = self.at_start(initial=self.initial_state())
+        end = latest_end(self.study) if self.study.end else 0.0
+        return self.changing.discretised(
+            self.residents, self.borders.key, start, end=end, free=self.free, groups=1
+        )
+
+    def movements_at(
+        self, known: Mapping[str, Any], changes: Mapping[str, float] | None = None
+    ) -> tuple[Movement, ...]:
+        """All movement, with any that changes frozen at these time, states and controls."""
+        constant = self.mobility.movements(changes)
+        if self._changing is None:
+            return constant
+        return self.changing.frozen(self._changing, constant, known, 1)
 
     @cached_property
     def residents(self) -> Floats | None:
@@ -136,6 +165,7 @@ class Problem:
             return None
         names, people = self.compartments, self.network.people
         moving = {names[k] for m in self.mobility.movements() if m.flux.nnz for k in m.compartments}
+        moving |= self.changing.motions.keys()
         return travel_of(
             self.study.travel,
             self.space,
@@ -172,6 +202,7 @@ class Problem:
             integrands=list(self.integrands),
             free=self.free,
             bound=bound,
+            outputs=list(map(self.readings.read, self.changing.outputs)),
         )
         return System(
             space=self.space,
@@ -182,6 +213,7 @@ class Problem:
             movements=self.mobility.movements(changes),
             coupling=self.travel,
             fixed=self.borders.fixed(self.compartments),
+            changing=self._changing,
             maps=maps_of(program, self.scope, bound),
         )
 
@@ -215,9 +247,9 @@ class Problem:
             curvature=partial(self._curvature, time=end / 2),
         )
 
-    def at_start(self, bound: str = "min") -> dict[str, Any]:
+    def at_start(self, bound: str = "min", initial: Floats | None = None) -> dict[str, Any]:
         """Time, states and controls at the sites at t = 0, with each control at a bound."""
-        states = self.controlled.initial[self.space.sites.node].T
+        states = (self.controlled.initial if initial is None else initial)[self.space.sites.node].T
         zone = self.space.sites.zone
         return {
             TIME.name: 0.0,
@@ -269,22 +301,17 @@ class Problem:
     def _check_roles(self) -> None:
         """Each expression may use only what is known where it is evaluated."""
         scope = self.scope
-        acted_on = scope.reach(self.rates)
+        moved = (value for motion in self.motions.values() for value in motion.expressions)
+        acted_on = scope.reach([*self.rates, *moved])
         for name in self.timed:
             if name not in acted_on:
                 raise InputError(
-                    f"controls.{name} appears in no flow, so it would do nothing. "
+                    f"controls.{name} appears in no flow or movement, so it would do nothing. "
                     + suggest(name, self.model.controls or sorted(self.network.names_in_flows()))
                 )
         planned = {*self.controls, ACTING}
         roles = [(f"initial.{name}", value, planned) for name, value in self.initial.items()]
         moving = planned | {*self.compartments}
-        roles += [
-            (f"{key}.{name}", value, moving | {TIME.name})
-            for name, motion in self.motions.items()
-            for key in ("diffusion", "drift")
-            for value in getattr(motion, key)
-        ]
         varying = {name for name, value in scope.data.items() if np.ndim(value)}
         roles.append(("objective.duration", self.duration, moving | varying))
         for key, expression, barred in roles:

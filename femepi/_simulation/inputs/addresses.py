@@ -1,6 +1,6 @@
 """How kernels read values from data: as further controls, stored after the plan."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -22,16 +22,22 @@ class Readings:
         scope: With each course written in those names.
     """
 
-    def __init__(self, scope: Scope, expressions: Iterable[sympy.Expr]) -> None:
+    def __init__(self, scope: Scope, expressions: Collection[sympy.Expr]) -> None:
         self._source, self.scope = scope, scope
         self._tables: dict[str, tuple[Given, Floats]] = {}
         used = scope.reach(expressions) & scope.definitions.keys()
-        nodes = {node for name in used for node in scope.definitions[name].atoms(Given)}
+        values = [*expressions, *(scope.definitions[name] for name in used)]
+        nodes = {node for value in values for node in value.atoms(Given)}
         ordered = sorted(nodes, key=lambda node: (node.key, str(node.args)))
-        if written := {node: self._written(node) for node in ordered}:
-            definitions = {n: value.xreplace(written) for n, value in scope.definitions.items()}
+        self._named_courses = {node: self._written(node) for node in ordered}
+        if ordered:
+            definitions = {n: self.read(value) for n, value in scope.definitions.items()}
             self.scope = Scope(definitions, scope.data, scope.states)
         self.names = list(self._tables)
+
+    def read(self, expression: sympy.Expr) -> sympy.Expr:
+        """With any course that stands in it directly written in those names."""
+        return expression.xreplace(self._named_courses)
 
     def after(self, addressing: Addressing, grid: Grid, sites: int) -> Addressing:
         """The controls' addresses, followed by those of the readings."""

@@ -125,7 +125,6 @@ def _operator(
         exits = transitions.get((k, k), np.zeros(space.nodes))
         # A rate per resident vanishes on empty land, where it concerns nobody.
         transitions[k, k] = np.where((people == 0) & (exits <= 0), exits.max(), exits)
-    mobility = problem.mobility
     operator = NextGeneration(
         space,
         len(names),
@@ -133,7 +132,7 @@ def _operator(
         births,
         transitions,
         people,
-        [move.absorbing(space.mass) for move in mobility.movements(changes)],
+        [move.absorbing(space.mass) for move in problem.movements_at(known, changes)],
         problem.travel,
     )
     check_threshold(operator, _whole_system(problem, known), names)
@@ -174,6 +173,8 @@ def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
     hosts = used & set(problem.compartments) - infected
     flows = [f for f in network.flows if {f.source, f.target} & hosts and f not in flows]
     leaving = map(problem.borders.outflow, infected)
+    moving = problem.changing.motions
+    used |= scope.reach(e for name in infected & moving.keys() for e in moving[name].expressions)
     if "t" in used | scope.reach([*(flow.rate for flow in flows), *leaving]):
         return "It holds only for time 0, as rates change with time."
     if hosts & set(problem.borders.names):

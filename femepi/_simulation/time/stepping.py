@@ -72,7 +72,11 @@ class StepChooser:
         copies = {*problem.limits.before.values()} - {*problem.constraints}
         jumps = Jumps(
             problem.scope,
-            [*problem.rates, *(e for e in problem.integrands if e not in copies)],
+            [
+                *problem.rates,
+                *problem.changing.outputs,
+                *(e for e in problem.integrands if e not in copies),
+            ],
             end,
             states=problem.compartments,
             unsettled=[*problem.controls, *problem.free],

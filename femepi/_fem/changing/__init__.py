@@ -1,0 +1,1 @@
+"""Movement whose coefficients change during a run."""
