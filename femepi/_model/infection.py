@@ -45,7 +45,7 @@ class Transmission:
     @cached_property
     def infected(self) -> tuple[str, ...]:
         """The loops, and the first stage in each host that is infected but passes nothing on."""
-        looped = set().union(*self._loops)
+        looped = set().union(*self._loops) or self._invaders()
         dead_ends = {name for part in self.populations if looped.isdisjoint(part) for name in part}
         spilled = {flow.target for flow in self._exposures(looped) if flow.target in dead_ends}
         return tuple(name for name in self._names if name in looped or name in spilled)
@@ -87,6 +87,19 @@ class Transmission:
             if exposed or (ending and loop not in ending and not fed):
                 found += [flow for flow in exposures if flow.target in loop]
         return found
+
+    def _invaders(self) -> set[str]:
+        """In a model of the infected alone, such as Fisher's, those who multiply and then end."""
+        births = {flow: drive for flow, drive in self._drives.items() if not flow.source}
+        if self._contacts or not all(drive.vanishes for drive in births.values()):
+            return set()
+        routes = self._driving(births)
+        parts = map(set, _components(self._names, self._links + routes))
+        loops = [part for part in parts if any({a, b} <= part for a, b in routes)]
+        ends = [*((flow.source, None) for flow in self._sinks), *self._links]
+        if len(loops) != 1 or not any(a in loops[0] and b not in loops[0] for a, b in ends):
+            return set()
+        return loops[0]
 
     def _exposures(self, infected: set[str]) -> list[Flow]:
         return [flow for flow in self._contacts if self._drives[flow].drivers & infected]

@@ -8,13 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from femepi._base.errors import collected_warnings
-from femepi._fem.space import FORM_ORDER, Assembled, space_of
+from femepi._fem.space import Assembled, space_of
+from femepi._fem.transport.custom import form_matrix
+from femepi._fem.transport.rim import is_linear
 from femepi._files.writing import as_cell
 from femepi._geometry.meshes.matching import Matcher
 from femepi._geometry.meshes.storage import from_arrays, to_arrays
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.counts import density_of, is_count
 from femepi._simulation.inputs.sources import holds_data, is_data
+from femepi._simulation.movement.borders import rims_of
 from femepi._simulation.movement.journeys import JOURNEY_OPTIONS, read_journeys
 from femepi._simulation.problem import problem_of
 from femepi._simulation.setup import Setup
@@ -43,19 +46,24 @@ def to_resolved(study: Setup) -> dict[str, Any]:
     if "table" in tables.get("travel", {}):
         tables["travel"] = _listed_journeys(study)
     meta, arrays = to_arrays(domain)
-    operators = {name: _entries(domain, form) for name, form in forms.items()}
-    return {"tables": tables, "domain": {"meta": meta, "arrays": arrays}, "operators": operators}
+    space = space_of(domain)
+    return {
+        "tables": tables,
+        "domain": {"meta": meta, "arrays": arrays},
+        "operators": {name: _entries(domain, form_matrix(space, f)) for name, f in forms.items()},
+        "border_operators": _border_forms(tables, study),
+    }
 
 
 def from_resolved(content: Mapping[str, Any], folder: Path) -> Setup:
     tables, domain = dict(content["tables"]), None
     if content["domain"] is not None:
         domain = from_arrays(**content["domain"])
-        shape = (len(domain.points),) * 2
         tables["diffusion"] = tables["diffusion"] | {
-            name: Assembled(sparse.coo_array((values, (rows, columns)), shape))
-            for name, (rows, columns, values) in content["operators"].items()
+            name: _assembled(domain, entries) for name, entries in content["operators"].items()
         }
+        for k, name, entries in content.get("border_operators", ()):
+            tables["borders"][k]["outflow"][name] = _assembled(domain, entries)
     return from_tables(tables, folder, domain)
 
 
@@ -63,8 +71,8 @@ def _hold_data(tables: dict[str, Any], study: Setup) -> None:
     """Put the numbers of each value from data in place of the name of its file."""
     owners = {key: tables.get(key, {}) for key in _OF_VALUES}
     owners |= {f"controls.{name}": control for name, control in tables["controls"].items()}
-    for key in ("constraints", "borders"):
-        owners |= {f"{key[:-1]} {k}": one for k, one in enumerate(tables.get(key, ()), 1)}
+    owners |= {f"constraint {k}": one for k, one in enumerate(tables["constraints"], 1)}
+    owners |= {f"borders.{k}": one for k, one in enumerate(tables["borders"])}
     for key, table in owners.items():
         for name, value in table.items():
             # Under travel and commuting, `table` holds journeys and is no value.
@@ -84,7 +92,23 @@ def _listed_journeys(study: Setup) -> dict[str, Any]:
     return {k: v for k, v in study.travel.items() if k not in JOURNEY_OPTIONS} | {"table": table}
 
 
-def _entries(domain: Terrain, form: Any) -> list[Any]:
-    space = space_of(domain)
-    matrix = space.assemble(form, order=FORM_ORDER).tocoo()
-    return [space.order[matrix.row], space.order[matrix.col], matrix.data]
+def _border_forms(tables: dict[str, Any], study: Setup) -> list[Any]:
+    """Take the forms out of the borders. A linear one is an outflow at the nodes, and stays so."""
+    found = []
+    for k, kind, name, rim in rims_of(study):
+        table = tables["borders"][k][kind]
+        if is_linear(table[name]):
+            table[name] = rim.outflows(table[name])
+        elif hasattr(table[name], "assemble") and study.domain:
+            found.append([k, name, _entries(study.domain, rim.matrix(table.pop(name)))])
+    return found
+
+
+def _entries(domain: Terrain, matrix: sparse.csr_array) -> list[Any]:
+    order, entries = space_of(domain).order, matrix.tocoo()
+    return [order[entries.row], order[entries.col], entries.data]
+
+
+def _assembled(domain: Terrain, entries: list[Any]) -> Assembled:
+    rows, columns, values = entries
+    return Assembled(sparse.coo_array((values, (rows, columns)), (len(domain.points),) * 2))
