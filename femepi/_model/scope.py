@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache, reduce
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -15,6 +15,7 @@ from femepi._base.names import shown
 from femepi._model.courses import Given
 from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Whole
 from femepi._model.operators import (
+    AWAY,
     SHARE,
     SITES,
     Applied,
@@ -90,6 +91,25 @@ class Scope:
             self._lifted[key] = Scope(plain | named, self.data, self.states), results
         return self._lifted[key]
 
+    def matrix_terms(self, written: sympy.Expr) -> dict[sympy.Symbol, sympy.Expr]:
+        """The factor of each matrix in a sum of them."""
+        named = {n for n, value in self.data.items() if getattr(value, "layout", "") == SITES}
+        total, following = written, self.following(named)
+        for name in reversed(self.order):
+            if name in following and name in names_in(total):
+                total = total.xreplace({sympy.Symbol(name): self.definitions[name]})
+        matrices = list(map(sympy.Symbol, sorted(names_in(total) & named)))
+        terms = {matrix: total.diff(matrix) for matrix in matrices}
+        linear = not any(names_in(factor) & named for factor in terms.values())
+        rest = total.xreplace(dict.fromkeys(matrices, sympy.S.Zero)) if linear else total
+        if not terms or not _vanishes(rest):
+            raise InputError(
+                f"mix needs a matrix of contacts between groups first, or a sum of multiples of "
+                f"such matrices, not {shown(str(written))}. Give one as a parameter, such as "
+                "contacts = { age = [[9, 4], [2, 7]] }."
+            )
+        return terms
+
     def frozen(
         self, expressions: Sequence[sympy.Expr], bound: Mapping[str, Value]
     ) -> tuple["Scope", list[sympy.Expr]]:
@@ -119,8 +139,14 @@ class Scope:
 
         Inside an operator, `name` changes alike at every place and in every group.
         """
+        return self.linearised(expression, name, bound or {})(1.0)
+
+    def linearised(
+        self, expression: sympy.Expr, name: str, bound: Mapping[str, Value]
+    ) -> Callable[[Value], Value]:
+        """The change of `expression` as a function of a small change of `name`."""
         scope, (plain,) = self.lifted([expression])
-        return _slope(scope, plain, name, bound or {})
+        return _linearised(scope, plain, name, bound)
 
 
 def _values(scope: Scope, expressions: Iterable[sympy.Expr], bound: Mapping[str, Value]) -> dict:
@@ -134,34 +160,45 @@ def _values(scope: Scope, expressions: Iterable[sympy.Expr], bound: Mapping[str,
     return known
 
 
-def _slope(scope: Scope, expression: sympy.Expr, name: str, bound: Mapping[str, Value]) -> Value:
+def _linearised(
+    scope: Scope, expression: sympy.Expr, name: str, bound: Mapping[str, Value]
+) -> Callable[[Value], Value]:
     path = scope.following([name]) & scope.reach([expression])
     if not path:
-        return 0.0
-    known = _values(scope, [expression], bound)
-    guarded = scope.following(scope.states)
-    slopes: dict[str, Value] = {name: 1.0}
+        return lambda change: 0.0
+    known, guarded = _values(scope, [expression], bound), scope.following(scope.states)
+    steps = {
+        step: scope.definitions[step]
+        for step in scope.order
+        if step in path and step != name and step not in bound
+    }
+    moved = {name, *steps}
 
-    def chain(outer: sympy.Expr) -> Value:
-        return sum(
-            _evaluate(_partial(outer, inner), known, guarded) * slopes[inner]
-            for inner in sorted(names_in(outer) & slopes.keys())
-        )
-
-    def through(node: Applied, result: str) -> Value:
-        key, operand, *settings = (part.name for part in node.args)
-        change = slopes.get(operand, 0.0)
-        for length in slopes.keys() & settings:
-            term = length_term(node, sympy.Symbol(result))
-            change = change + slopes[length] * _evaluate(term, known, guarded)
-        return known[key](change, *(known[length] for length in settings))
+    def partials(step: str, node: sympy.Expr) -> dict[str, Value]:
+        if isinstance(node, Applied):
+            slopes = {node.operand.name: sympy.S.One}
+            for length in node.args[2:]:
+                slopes[length.name] = slopes.get(length.name, 0) + length_term(
+                    node, sympy.Symbol(step)
+                )
+        else:
+            slopes = {inner: _partial(node, inner) for inner in sorted(names_in(node) & moved)}
+        return {n: _evaluate(slope, known, guarded) for n, slope in slopes.items() if n in moved}
 
     with np.errstate(all="ignore"):
-        for step in scope.order:
-            if step in path and step != name and step not in bound:
-                node = scope.definitions[step]
-                slopes[step] = through(node, step) if isinstance(node, Applied) else chain(node)
-        return chain(expression)
+        chain = {step: partials(step, node) for step, node in (steps | {"": expression}).items()}
+
+    @np.errstate(all="ignore")
+    def changed(change: Value) -> Value:
+        changes = {name: change}
+        for step, slopes in chain.items():
+            changes[step] = sum(slope * changes[inner] for inner, slope in slopes.items())
+            if isinstance(node := steps.get(step), Applied):
+                linear, _, *settings = (known[part.name] for part in node.args)
+                changes[step] = linear(changes[step], *settings)
+        return changes[""]
+
+    return changed
 
 
 class _Lifter:
@@ -170,8 +207,6 @@ class _Lifter:
     def __init__(self, scope: Scope) -> None:
         self.named: dict[sympy.Expr, sympy.Symbol] = {}
         self._scope = scope
-        self._matrices = {n for n, v in scope.data.items() if getattr(v, "layout", "") == SITES}
-        self._with_matrices = scope.following(self._matrices)
 
     def plain(self, expression: sympy.Expr) -> sympy.Expr:
         if not operators_in(expression):
@@ -182,7 +217,12 @@ class _Lifter:
                     f"{shown(str(expression))} needs to know who commutes where. Add [commuting] "
                     "to the study, with a table or gravity, and a share."
                 )
-            return spelled_out(expression, self._name, self._terms)
+            if commutes(expression) and AWAY not in self._scope.data:
+                raise InputError(
+                    f"{shown(str(expression))} cannot stand in an initial value or in a fixed "
+                    "movement, as commuting depends on where people live. Use it in a flow."
+                )
+            return spelled_out(expression, self._name, self._scope.matrix_terms)
         return expression.func(*map(self.plain, expression.args))
 
     def _name(self, value: sympy.Expr) -> sympy.Expr:
@@ -196,24 +236,6 @@ class _Lifter:
                 taken += 1_000_000
             self.named[value] = sympy.Symbol(f"lifted {taken}")
         return self.named[value]
-
-    def _terms(self, written: sympy.Expr) -> dict[sympy.Symbol, sympy.Expr]:
-        """The factor of each matrix in a sum of them."""
-        scope, total = self._scope, written
-        for name in reversed(scope.order):
-            if name in self._with_matrices and name in names_in(total):
-                total = total.xreplace({sympy.Symbol(name): scope.definitions[name]})
-        matrices = list(map(sympy.Symbol, sorted(names_in(total) & self._matrices)))
-        terms = {matrix: total.diff(matrix) for matrix in matrices}
-        linear = not any(names_in(factor) & self._matrices for factor in terms.values())
-        rest = total.xreplace(dict.fromkeys(matrices, sympy.S.Zero)) if linear else total
-        if not terms or not _vanishes(rest):
-            raise InputError(
-                f"mix needs a matrix of contacts between groups first, or a sum of multiples of "
-                f"such matrices, not {shown(str(written))}. Give one as a parameter, such as "
-                "contacts = { age = [[9, 4], [2, 7]] }."
-            )
-        return terms
 
 
 def _vanishes(node: sympy.Expr) -> bool:

@@ -6,11 +6,13 @@ from itertools import islice
 
 import sympy
 
+from femepi._model.operators import SHARE, Mix, Operator, Present, Visited
 from femepi._model.parse import names_in
 from femepi._model.program import derivative
 from femepi._model.scope import Scope
 from femepi._views.equations.markup import fill, number
 from femepi._views.equations.notation import Notation, Role
+from femepi._views.equations.operators import outermost, share_slope, transposed
 from femepi._views.equations.sections import Equation
 
 LARGEST = 150  # nodes of an expression whose derivative is still worth reading
@@ -50,7 +52,7 @@ class Chain:
         self.factors: dict[sympy.Expr, sympy.Expr] = {}
         self.unexpanded: set[sympy.Expr] = set()
         self._budget = _BUDGET
-        self.named = 0
+        self.named = self._carried = 0
 
     def gradient(
         self, weighted: Iterable[tuple[sympy.Expr, sympy.Expr]], variables: Collection[str]
@@ -69,11 +71,31 @@ class Chain:
 
         def pull(expression: sympy.Expr, weight: sympy.Expr) -> None:
             for term in write.parts(expression):
-                names = sorted(names_in(term) & active)
+                varied = (n for n in term.atoms(Mix) if scope.reach(n.args[:1]) & active)
+                term = term.xreplace({node: self._by_matrix(*node.args) for node in varied})
+                # Within the term, each operator is a variable of its own.
+                nodes = [n for n in dict.fromkeys(outermost(term)) if scope.reach([n]) & active]
+                held = {node: write.add(write(node), Role.STATE) for node in nodes}
+                back = {symbol: node for node, symbol in held.items()}
+                term = term.xreplace(held)
+                names = [*sorted(names_in(term) & active), *(symbol.name for symbol in back)]
                 slopes = self._slopes(term, names, introduced)
                 for name, slope in zip(names, slopes, strict=True):
-                    if slope != 0:
-                        terms[name].append(_product(slope, weight))
+                    change = _product(slope.xreplace(back), weight)
+                    if slope != 0 and (node := back.get(sympy.Symbol(name))) is not None:
+                        pull_through(node, change)
+                    elif slope != 0:
+                        terms[name].append(change)
+
+        def pull_through(node: Operator, weight: sympy.Expr) -> None:
+            if SHARE in active and isinstance(node, Present | Visited):
+                terms[SHARE].append(share_slope(node, weight, sympy.Symbol(SHARE)))
+            if scope.reach([node.operand]) & active:
+                self._carried += 1
+                (carried,) = write.family("r k", [number(self._carried)], Role.ADJOINT)
+                self.factors[carried] = value = transposed(node, weight)
+                introduced.append(Equation(write(carried), [write(value)]))
+                pull(node.operand, carried)
 
         for pair in pairs:
             pull(*pair)
@@ -83,6 +105,11 @@ class Chain:
                 introduced.append(Equation(write(factor), write.terms(own)))
                 pull(scope.definitions[name], factor)
         return terms, introduced
+
+    def _by_matrix(self, matrices: sympy.Expr, operand: sympy.Expr) -> sympy.Expr:
+        """`mix`, with whatever multiplies a matrix taken outside."""
+        terms = self.scope.matrix_terms(matrices)
+        return sympy.Add(*(factor * Mix(matrix, operand) for matrix, factor in terms.items()))
 
     def _slopes(self, term: sympy.Expr, names: list[str], introduced: list[Equation]) -> Terms:
         nodes = size(term)

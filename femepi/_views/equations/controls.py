@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from femepi._model.functions import AtMost, Below
+from femepi._model.operators import operators_in
 from femepi._model.parse import names_in
 from femepi._model.program import derivative
 from femepi._simulation.declarations import Control, regions_of
@@ -115,6 +116,8 @@ class Characterisation:
             term = substituted(written, values)
             if term is None or term.free_symbols & self.chain.unexpanded:
                 return None
+            if name in scope.reach(operators_in(term)):
+                return None  # then other places' values of the control stand in its condition
             if name not in names_in(term):
                 rest.append(term)
                 continue

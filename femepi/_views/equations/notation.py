@@ -13,6 +13,8 @@ import sympy
 
 from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole
+from femepi._model.operators import Operator
+from femepi._views.equations import operators
 from femepi._views.equations.markup import (
     Markup,
     bracketed,
@@ -88,6 +90,8 @@ class Notation:
             return self._power(*node.args)
         if isinstance(node, Pick):
             return self._choice(node)
+        if isinstance(node, Operator | operators.Transposed):
+            return operators.written(node, self)
         if isinstance(node, Given):
             return _given(node)
         if isinstance(node, Below | AtMost):

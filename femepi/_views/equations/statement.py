@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import sympy
 
 from femepi._model.functions import Pick
 from femepi._model.network import network_of
+from femepi._model.operators import SHARE
 from femepi._model.scope import Scope
 from femepi._simulation.controls import zones_in
 from femepi._simulation.declarations import regions_of
@@ -15,6 +15,7 @@ from femepi._simulation.problem import Problem
 from femepi._views.equations.markup import Markup, bracketed, fill, joined, words
 from femepi._views.equations.motion import Motion
 from femepi._views.equations.notation import Notation, Role
+from femepi._views.equations.operators import meanings
 from femepi._views.equations.sections import Equation, Section
 
 AT_MOST = Markup("<=", r"\le")
@@ -34,15 +35,15 @@ class Statement:
         self.problem, self.spatial = problem, problem.space.domain is not None
         model, data = problem.model, problem.scope.data
         unused = set(model.controls) - set(problem.timed) - set(model.parameters)
-        switches = {n: v for n, v in data.items() if " " in n and np.ndim(v) == 0}
+        switches = {n: v for n, v in data.items() if " " in n and isinstance(v, float)}
         self._known = {sympy.Symbol(n): sympy.S.Zero for n in unused}
         self._known |= {sympy.Symbol(n): sympy.Integer(int(v)) for n, v in switches.items()}
         definitions = {
             name: self.resolved(value)
             for name, value in problem.scope.definitions.items()
-            if " " not in name and name not in unused
+            if (" " not in name or name == SHARE) and name not in unused
         }
-        self.scope = Scope(definitions, {})
+        self.scope = Scope(definitions, {n: v for n, v in data.items() if hasattr(v, "layout")})
         rates = ((f.source, f.target, self.resolved(f.rate)) for f in network_of(model).flows)
         self.flows = [flow for flow in rates if flow[2] != 0]
         self.running, self.final, self.duration, *self.constraints = map(
@@ -51,10 +52,16 @@ class Statement:
         self.varying = self.scope.following([*problem.compartments, *problem.controls])
 
         roles = {n: Role.PARAMETER for n in (*definitions, *data, "t") if " " not in n}
-        roles |= {name: Role.STATE for name in definitions if name in self.varying}
+        roles |= {
+            name: Role.STATE for name in definitions if name in self.varying and name in roles
+        }
         roles |= dict.fromkeys(problem.timed, Role.CONTROL)
         roles |= dict.fromkeys(problem.compartments, Role.STATE)
         self.write = Notation(roles)
+        self._share = Markup("", "")
+        if SHARE in definitions:
+            self._share = self.write(self.write.new("s sigma theta", Role.PARAMETER))
+            self.write.add(self._share, Role.PARAMETER, sympy.Symbol(SHARE))
         self._name_data()
         self.end = self.write(self.write.new("T t_f t_end", Role.PARAMETER))
         self.cost = self.write(self.write.new("J Phi", Role.PARAMETER))
@@ -117,8 +124,9 @@ class Statement:
                 equations += self._given(write(name), value)
         equations += self.motion.travel()
         boundary = [e for n in problem.compartments for e in self.motion.boundary(n, write(n))]
+        said = meanings(problem.scope.operators([*problem.rates, *problem.integrands]), self._share)
         return [
-            Section("State system", tuple(equations), self.motion.remarks()),
+            Section("State system", tuple(equations), (*self.motion.remarks(), *said)),
             Section("Boundary conditions", tuple(boundary), self.motion.boundary_remarks()),
             Section("Initial conditions", tuple(initial)),
         ]
