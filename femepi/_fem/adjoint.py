@@ -143,13 +143,12 @@ class Tape:
         engine = self.engine
 
         def write(writer: StepWriter, script: Script) -> None:
-            states = engine.stages(scheme, window)
-            if again := scheme is not engine.scheme or window.rows.shape[1] == 1:
+            states, needed = engine.stages(scheme, window), 1
+            if scheme is not engine.scheme or window.rows.shape[1] == 1:
                 timed = max(k for k, stage in enumerate(scheme.stages) if stage.time is not None)
                 needed = len(states) if engine.frozen else timed + 1
                 writer.forward(script, scheme, states[:needed], None)
-            if not again:
-                writer.recall_outputs(script, scheme, states)
+            writer.recall_outputs(script, scheme, states, needed - 1)
             states = [*states, window.operand(ahead=1)]
             writer.adjoint(script, scheme, states, self._costate, self._cotangent, self._gradients)
 

@@ -88,10 +88,12 @@ class StepWriter:
         spare = self.buffer("spare"), self.buffer("spare", shape=self.sums)
         self.rates(script, time, state, *spare, into)
 
-    def recall_outputs(self, script: Script, scheme: Scheme, states: Sequence[Operand]) -> None:
-        """Those that `adjoint` needs, for stages that were kept and not computed again."""
+    def recall_outputs(
+        self, script: Script, scheme: Scheme, states: Sequence[Operand], first: int
+    ) -> None:
+        """Those that `adjoint` needs, from the first stage that `forward` did not evaluate."""
         for k, state in enumerate(states):
-            if self.remainder and self.remainder.counts(scheme, k):
+            if k >= first and self.remainder and self.remainder.counts(scheme, k):
                 self.outputs(script, scheme.stages[k].time, state, self.remainder.outputs(k))
 
     def forward(
