@@ -60,6 +60,22 @@ def file_rows(
         return replace(_from_header(rows, expected), separator=separator)
 
 
+def all_cells(
+    path: Any, sheet: str | None, encoding: str | None, separator: str | None
+) -> list[list[Any]]:
+    """Every row of a file as it stands, for a layout that may have no header."""
+    file = checked_file(path, limit=SIZE_LIMIT)
+    with file.open("rb") as stream:
+        packed = stream.read(4) == b"PK\x03\x04"
+    text = "" if packed else read_text(file, encoding=encoding)
+    with located(file):
+        if packed:
+            rows, _ = workbook_rows(file, sheet, lambda head: _sheet_score(head, ()))
+        else:
+            rows, _ = _text_rows(text, separator)
+    return [cells for _, cells in rows]
+
+
 def _without_packing(text: str) -> str:
     """Eurostat's TSV files pack their labels into one column, and put flags after numbers."""
     if not re.match(r"(\w+,)+\w+\\\w+ ?\t", text):

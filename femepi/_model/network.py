@@ -1,6 +1,6 @@
 """What a model's flows imply: its rates, and who is a person or infected."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -17,12 +17,11 @@ _DATA_KEYS = {"table", "raster", "attribute", "people"}  # of values that hold n
 
 
 class Network:
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    """`flows` stand in for the model's own, as a study's groups rewrite them."""
 
-    @cached_property
-    def flows(self) -> tuple[Flow, ...]:
-        return tuple(map(parse_flow, self._model.flows))
+    def __init__(self, model: Model, flows: Sequence[Flow] | None = None) -> None:
+        self._model = model
+        self.flows = tuple(map(parse_flow, model.flows) if flows is None else flows)
 
     @cached_property
     def people(self) -> tuple[str, ...]:
@@ -45,7 +44,7 @@ class Network:
             elif isinstance(value, Mapping) and _DATA_KEYS.isdisjoint(value):
                 # A table by region holds whatever its entries do. Its errors are raised elsewhere.
                 with suppress(InputError):
-                    definitions[name] = sympy.Add(*(parse(v, name) for v in value.values()))
+                    definitions[name] = sympy.Add(*(parse(v, name) for v in _entries(value)))
         return Transmission(self.flows, self._model.compartments, definitions)
 
     @cached_property
@@ -98,9 +97,18 @@ class Network:
             name: [] for name in (*self._model.compartments, None)
         }
         for k, flow in enumerate(self.flows):
-            terms[flow.source].append(-sympy.Symbol(f"flow {k}"))
-            terms[flow.target].append(sympy.Symbol(f"flow {k}"))
+            named = {flow.rate: sympy.Symbol(f"flow {k}")}
+            terms[flow.source].append(-flow.leaving.xreplace(named))
+            terms[flow.target].append(flow.arriving.xreplace(named))
         return [sympy.Add(*terms[name]) for name in self._model.compartments]
+
+
+def _entries(value: object) -> list[object]:
+    """The innermost entries of a table by region or by group."""
+    if isinstance(value, Mapping | list | tuple):
+        inner = value.values() if isinstance(value, Mapping) else value
+        return [entry for item in inner for entry in _entries(item)]
+    return [value]
 
 
 network_of = once_each(Network)

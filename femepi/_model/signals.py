@@ -42,7 +42,8 @@ class Signal:
         visit(expression)
         self._expression, self.places = expression, 1
         if local := [node for node, value in self._still.items() if np.ndim(value)]:
-            rows = np.unique(np.column_stack([self._still[node] for node in local]), axis=0)
+            columns = np.broadcast_arrays(*(self._still[node] for node in local))
+            rows = np.unique(np.column_stack([column.ravel() for column in columns]), axis=0)
             self._still |= dict(zip(local, rows.T, strict=True))
             self.places = len(rows)
 

@@ -31,12 +31,22 @@ def _swept(problem: Problem, case: Simulation, *, controlled: bool) -> dict[str,
     problem = following_plan(problem, case.plan)
     objective = functional_of(problem, Grid.through(case.times), controlled=controlled)
     rows = {step: row for row, step in enumerate(np.searchsorted(case.times, case.frame_times))}
-    store = frame_store(len(problem.compartments), len(rows), space.nodes)
+    store = frame_store(len(problem.compartments), problem.groups.count, len(rows), space.nodes)
 
     def keep(step: int, costate: Floats) -> None:
-        store[:, rows[step]] = (costate / space.mass[:, None])[space.rank].T
+        nodal = (costate / space.mass[:, None])[space.rank]
+        store[:, :, rows[step]] = nodal.reshape(space.nodes, problem.groups.count, -1).T
 
     series = objective.tape.record(objective.layout.sample(case.plan))
     multipliers = case.optimisation._multipliers if case.optimisation else ()
     objective.tape.pull_back(objective.cotangent(series, multipliers), frames=rows, sink=keep)
-    return dict(zip(problem.compartments, store, strict=True))
+    parts = dict(zip(problem.compartments, store, strict=True))
+    if (split := case.trace.split) is None:
+        return {name: own[0] for name, own in parts.items()}
+    # Over all groups, the person is drawn from the residents. What exists once has a copy in each.
+    people = sum(split.fields[name] for name in split.levels) + 1e-200
+    whole = {
+        name: np.average(own, axis=0, weights=people) if name in split.levels else own.sum(axis=0)
+        for name, own in parts.items()
+    }
+    return whole | split.labelled({name: parts[name] for name in split.levels})

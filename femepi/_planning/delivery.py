@@ -12,7 +12,7 @@ from femepi._fem.grid import Grid
 from femepi._fem.system import StepError
 from femepi._planning.marching import March
 from femepi._planning.plan_table import Orders
-from femepi._simulation.controls import Controls, Schedule
+from femepi._simulation.controls import Controls, Schedule, by_group
 from femepi._simulation.problem import Problem
 
 _PRECISION = 1e-8
@@ -95,13 +95,13 @@ class _Supply:
         self._per_head = per_head
         self._total = float(np.nansum(orders.doses))
         self._given, self._used = np.zeros((2, *orders.doses.shape))
-        self._rates = np.zeros(len(orders.regions))
+        self._rates = np.zeros(self._block.width)
 
     def begin(self, first: int, last: int) -> None:
         orders, least = self._orders, self._block.control.min
         self._steps, self._row = slice(first, last), np.searchsorted(self.edges, first, "right") - 1
         if self._row == len(orders.doses):
-            self._wanted = np.full(len(orders.regions), np.nan)
+            self._wanted = np.full(self._block.width, np.nan)
             values = self._wanted
         else:
             period = np.diff(self._times[self.edges[self._row : self._row + 2]])
@@ -148,8 +148,9 @@ class _Supply:
 
     def schedule(self, plan: Floats, edges: list[int]) -> Schedule:
         edges = sorted({*edges, len(self._times) - 1})
-        values = self._block.view(plan)[edges[:-1]]
-        return Schedule(times=self._times[edges], values=values, regions=self._orders.regions)
+        regions, groups = self._orders.regions, self._orders.groups
+        values = by_group(self._block.view(plan)[edges[:-1]], groups)
+        return Schedule(times=self._times[edges], values=values, regions=regions, groups=groups)
 
     def _place(self, cells: Floats) -> str:
         """The table's row for the largest of these."""

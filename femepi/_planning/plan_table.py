@@ -5,7 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.setup import latest_end
 
 HEADER = ("control", "region", "start", "stop", "doses", "value")
+_ALL = ("", "all")  # in the column of the groups
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Orders:
     """What a table asks of one control, from `times[k]` to `times[k + 1]` in `regions[j]`.
 
     Each cell holds `doses` or a `value` of the control; with neither, the control is at its `min`.
+    With `groups`, each region has a column for each of them.
     """
 
     times: Floats
@@ -38,13 +40,14 @@ class Orders:
     values: Floats
     rows: Ints  # the table's row for each cell
     table: Table
+    groups: tuple[str, ...] = ()
 
 
 def by_region(problem: Problem, control: Control) -> Columns:
     """The regions of a table: those that `varies = "region"` would give."""
     domain = problem.space.domain
     varies = "region" if domain and domain.regions else "time"
-    return Columns.of(replace(control, varies=varies), problem.space)
+    return Columns.of(replace(control, varies=varies), problem.space, problem.groups)
 
 
 def plan_rows(problem: Problem, case: Simulation) -> tuple[list[str], list[list[Any]]]:
@@ -54,8 +57,16 @@ def plan_rows(problem: Problem, case: Simulation) -> tuple[list[str], list[list[
     if start and all(abs(time - round(time)) < 1e-9 for row in rows for time in row[2:4]):
         for row in rows:
             row[2:4] = (start + datetime.timedelta(round(time)) for time in row[2:4])
+    header = [*HEADER, _group_header(problem)]
     used = [k for k in range(len(HEADER)) if k < 4 or any(row[k] is not None for row in rows)]
-    return [HEADER[k] for k in used], [[row[k] for k in used] for row in rows]
+    if any(control.by for control in problem.timed.values()):
+        used.insert(2, len(HEADER))
+    return [header[k] for k in used], [[row[k] for k in used] for row in rows]
+
+
+def _group_header(problem: Problem) -> str:
+    key = problem.groups.key
+    return key if key and fold(key) not in HEADER else "group"
 
 
 def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[list[Any]]:
@@ -65,22 +76,28 @@ def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[lis
     if schedule is not None:
         edges = grid.nearest(schedule.times)
     else:
-        layout = Controls({name: replace(control, varies="time")}, problem.space, grid)
+        layout = Controls(
+            {name: replace(control, varies="time")}, problem.space, grid, problem.groups
+        )
         edges = layout.blocks[name].edges
     if counts is not None:
+        if (split := case.trace.split) is not None:
+            counts = np.moveaxis(split.counts[f"doses {name}"], 0, -1).reshape(len(counts), -1)
         amounts = np.add.reduceat(counts, edges[:-1]) @ columns.of_zones(sites)
     elif schedule is not None:
-        own = Columns.of(replace(control, varies=schedule.varies), problem.space).of_site
-        amounts = np.array([columns.total(sites.weight * row[own]) for row in schedule.values])
+        own = Columns.of(replace(control, varies=schedule.varies), problem.space, problem.groups)
+        rows = schedule.values.reshape(len(schedule.values), -1)
+        amounts = np.array([columns.total(sites.weight * row[own.index]) for row in rows])
         amounts /= columns.total(sites.weight)
     else:
         return
     times = [float(f"{time:.14g}") for time in case.times[edges]]
     for (start, stop), row in zip(pairwise(times), amounts.tolist(), strict=True):
-        for region, amount in zip(columns.regions, row, strict=True):
+        places = product(columns.regions, columns.groups or _ALL[1:])
+        for (region, group), amount in zip(places, row, strict=True):
             amount = float(f"{max(amount, 0) if counts is not None else amount:.12g}")
             cells = (None, amount) if counts is None else (amount, None)
-            yield [name, region, start, stop, *cells]
+            yield [name, region, start, stop, *cells, group]
 
 
 def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
@@ -105,8 +122,10 @@ def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
     doses = table.numbers("doses", counts=True) if table.find("doses") else missing
     values = table.numbers("value") if table.find("value") else missing
     starts, stops = row_periods(table, study.start)
-    regions, parts = row_places(table, study.domain, HEADER)
-    cells = _Cells(table, regions, parts, starts, stops, doses, values)
+    grouped = table.find(_group_header(problem), "group") if problem.groups else None
+    labels = table.labels(grouped) if grouped else [""] * len(table)
+    regions, parts = row_places(table, study.domain, [*HEADER, grouped or "group"])
+    cells = _Cells(table, regions, parts, labels, starts, stops, doses, values)
     return {
         name: cells.orders(problem, name, [row for row, own in enumerate(names) if own == name])
         for name in dict.fromkeys(names)
@@ -123,6 +142,7 @@ class _Cells:
     table: Table
     regions: list[str]
     parts: list[str]  # of a region, whose doses are added
+    groups: list[str]
     starts: Floats
     stops: Floats
     doses: Floats
@@ -139,20 +159,23 @@ class _Cells:
             else row_columns(self.table, rows, self.regions, regions, named)
         )
         rows = list(columns)
+        groups, of_row = self._groups(problem, name, rows)
+        depth = len(groups) or 1
+        columns = {row: column * depth + of_row[row] for row, column in columns.items()}
         for row in rows:
             with located(self.table.place(row)):
                 self._check(problem, name, row)
         edges = np.unique([0, *self.starts[rows], *self.stops[rows]])
-        shape = (len(edges) - 1, len(regions))
+        shape = (len(edges) - 1, len(regions) * depth)
         if shape[0] * shape[1] > 2e7:
             raise InputError(
                 f"{self.table.label} has too many periods. Let the regions share them."
             )
         doses, values, source = np.full(shape, np.nan), np.full(shape, np.nan), np.full(shape, -1)
-        of_part: dict[str, Ints] = defaultdict(lambda: np.full(shape[0], -1))
+        of_part: dict[tuple[str, int], Ints] = defaultdict(lambda: np.full(shape[0], -1))
         for row, column in columns.items():
             span = slice(*np.searchsorted(edges, [self.starts[row], self.stops[row]]))
-            own = of_part["" if whole else self.parts[row]]
+            own = of_part["" if whole else self.parts[row], of_row[row]]
             # Doses add up over the parts of a region, and values do not.
             adds = np.isnan([self.values[row], *values[span, column]]).all()
             if (other := (own if adds else source[:, column])[span].max()) >= 0:
@@ -164,7 +187,28 @@ class _Cells:
             doses[span, column] = np.nan_to_num(doses[span, column]) + self.doses[row] * share
             values[span, column] = self.values[row]
             source[span, column] = own[span] = row
-        return Orders(edges, regions, doses, values, source, self.table)
+        return Orders(edges, regions, doses, values, source, self.table, groups)
+
+    def _groups(
+        self, problem: Problem, name: str, rows: list[int]
+    ) -> tuple[tuple[str, ...], dict[int, int]]:
+        """The groups that the rows tell apart, if they do, and each row's place among them."""
+        labels, own = problem.groups.labels, by_region(problem, problem.timed[name]).groups
+        named = [r for r in rows if fold(self.groups[r]) not in _ALL or self.groups[r] in own]
+        if not named:
+            return (), dict.fromkeys(rows, 0)
+        places = {}
+        for row in rows:
+            with located(self.table.place(row)):
+                if not own:
+                    raise InputError(
+                        f'{name} has one value for all groups. Give it by = "{problem.groups.key}" '
+                        "in the study, or leave the groups out of the table."
+                    )
+                if (label := labels[problem.groups.index(self.groups[row])]) not in own:
+                    raise InputError(f"{name} does not reach {label}. Add that to its groups.")
+                places[row] = own.index(label)
+        return own, places
 
     def _check(self, problem: Problem, name: str, row: int) -> None:
         start, stop, doses = self.starts[row], self.stops[row], self.doses[row]

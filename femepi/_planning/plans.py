@@ -15,7 +15,7 @@ from femepi._fem.system import StepError
 from femepi._files.tables import Table
 from femepi._planning.delivery import Delivery
 from femepi._planning.plan_table import is_table, read_orders
-from femepi._simulation.controls import Schedule
+from femepi._simulation.controls import Schedule, by_group
 from femepi._simulation.problem import Problem
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.record import Record
@@ -49,13 +49,22 @@ def _delivered(problem: Problem, source: Table | Any) -> tuple[dict[str, Schedul
     schedules = {
         name: Schedule(
             times=own.times,
-            values=np.where(np.isnan(own.values), controls[name].min, own.values),
+            values=by_group(
+                np.where(np.isnan(own.values), controls[name].min, own.values), own.groups
+            ),
+            groups=own.groups,
             regions=own.regions,
         )
         for name, own in orders.items()
     }
     ceilings = {name: controls[name].max for name in orders}
     following = following_plan(problem, schedules)
+    # Doses that name no group are given at one rate in all.
+    if whole := [n for n, own in orders.items() if following.timed[n].by and not own.groups]:
+        shared = {name: replace(following.study.controls[name], by=None) for name in whole}
+        following = Problem(
+            following.study.replace(controls={**following.study.controls, **shared})
+        )
     chooser = plan_chooser(following, schedules)
     grid = chooser.choose(schedules)
     # The rates depend a little on the steps, and the steps that are needed depend on the rates.

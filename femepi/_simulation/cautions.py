@@ -7,6 +7,7 @@ import sympy
 
 from femepi._base.errors import warn
 from femepi._simulation.front import check_front
+from femepi._simulation.groups.cautions import check_groups
 from femepi._simulation.problem import Problem
 
 _MOST_NAMES = 12
@@ -16,6 +17,7 @@ _AMONG_REGIONS = 0.75  # of those who cross a border
 
 def check_study(problem: Problem) -> None:
     check_roles(problem)
+    check_groups(problem)
     _check_borders(problem)
     check_front(problem)
 
@@ -74,8 +76,9 @@ def _check_borders(problem: Problem) -> None:
     regions = np.array(list(sites.membership.values()))
     shares = {}
     for name in problem.compartments:
-        given = sites.weight * known[name]
-        placed = sites.weight * sites.to_nodes(known[name])[sites.node]
+        density = np.atleast_2d(known[name]).sum(axis=0)
+        given = sites.weight * density
+        placed = sites.weight * sites.to_nodes(density)[sites.node]
         if given.sum() > 0:
             gain = np.bincount(sites.zone, placed - given) / given.sum()
             share = gain[regions[regions @ gain > 1e-9].any(axis=0)].clip(0).sum()

@@ -8,9 +8,10 @@ import sympy
 
 from femepi._base.errors import located
 from femepi._fem.space import Space
+from femepi._model.groups import Groups
 from femepi._model.program import TIME
 from femepi._model.scope import Scope
-from femepi._simulation.controls import zones_in
+from femepi._simulation.controls import zones_in, zones_of_groups
 from femepi._simulation.declarations import Constraint, regions_of
 from femepi._simulation.limits import Limit
 
@@ -33,6 +34,7 @@ class Limits:
         declared: Sequence[Constraint],
         expressions: Sequence[sympy.Expr],
         planned: Collection[str],
+        groups: Groups,
     ) -> None:
         self.scope = scope
         self._declared, self._expressions = declared, expressions
@@ -41,7 +43,8 @@ class Limits:
         self._zones = []
         for k, constraint in enumerate(self._declared, 1):
             with located(f"constraint {k}"):
-                self._zones.append(zones_in(space, regions_of(constraint)))
+                zones = zones_in(space, regions_of(constraint))
+                self._zones.append(zones_of_groups(zones, groups.mask(constraint.groups)))
         jumping = [
             k
             for k, c in enumerate(self._declared)

@@ -1,7 +1,7 @@
 """The unknowns of a plan: which value each control takes at each site and step."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from femepi._fem.grid import Grid
 from femepi._fem.space import Space
 from femepi._fem.system import Addressing
 from femepi._geometry.meshes.sites import Sites
+from femepi._model.groups import Groups
 from femepi._simulation.declarations import Control, regions_of
 
 EVERYWHERE = "everywhere"
@@ -23,13 +24,14 @@ class Schedule:
     """The values of one control: `values[k, j]` holds from `times[k]` to `times[k + 1]`.
 
     Column j is the region `regions[j]` or, for a control that varies in space, the surroundings
-    of `points[j]`.
+    of `points[j]`. A control by group has a last axis more: `values[k, j, g]` is for `groups[g]`.
     """
 
     times: Floats
     values: Floats
     regions: tuple[str, ...] = ()
     points: Floats | None = None
+    groups: tuple[str, ...] = ()
 
     @property
     def varies(self) -> str:
@@ -40,13 +42,41 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Columns:
-    """How one control varies in space."""
+    """How one control varies: each place has one column, or one for each of `groups`."""
 
     of_site: Ints  # -1 where the control is zero
-    regions: tuple[str, ...] = ()  # empty when each site is a column
+    regions: tuple[str, ...] = ()  # empty when each site is a place
+    groups: tuple[str, ...] = ()  # empty when one value serves all
+    of_group: Ints = field(default_factory=lambda: np.zeros(1, int))  # -1 where it does not reach
 
     @classmethod
-    def of(cls, control: Control, space: Space) -> "Columns":
+    def of(cls, control: Control, space: Space, groups: Groups) -> "Columns":
+        reached = groups.mask(control.groups)
+        labels = [label for label, own in zip(groups.labels, reached, strict=False) if own]
+        of_group = np.where(reached, np.cumsum(reached) - 1 if control.by else 0, -1)
+        places = cls._places(control, space)
+        return replace(places, groups=tuple(labels if control.by else ()), of_group=of_group)
+
+    @property
+    def depth(self) -> int:
+        """The columns of one place."""
+        return len(self.groups) or 1
+
+    @property
+    def width(self) -> int:
+        return (int(self.of_site.max()) + 1) * self.depth
+
+    @cached_property
+    def index(self) -> Ints:
+        """The column at each site or, if groups differ in it, in each group at each site."""
+        if not self.of_group.any():
+            return self.of_site
+        of_group = self.of_group[:, None]
+        inside = (of_group >= 0) & (self.of_site >= 0)
+        return np.where(inside, self.of_site * self.depth + of_group, -1)
+
+    @classmethod
+    def _places(cls, control: Control, space: Space) -> "Columns":
         sites = space.sites
         if space.domain is None or control.varies == "time":
             inside = zones_in(space, regions_of(control))
@@ -61,14 +91,17 @@ class Columns:
         return cls(of_zone[sites.zone], tuple(regions))
 
     def of_zones(self, sites: Sites) -> Floats:
-        """For columns that are regions, the matrix that sums values by zone into them."""
-        matrix = np.zeros((sites.zones, len(self.regions) + 1))
-        matrix[sites.zone, self.of_site] = 1
+        """For columns that are regions, the matrix that sums a series' zones into them."""
+        count = len(self.of_group)
+        matrix = np.zeros((sites.zones * count, len(self.regions) * self.depth + 1))
+        matrix[sites.zone * count + np.arange(count)[:, None], self.index] = 1
         return matrix[:, :-1]
 
     def total(self, values: Floats) -> Floats:
-        """Sums over each column of values at the sites."""
-        return np.bincount(self.of_site + 1, values)[1:].astype(float, copy=False)
+        """Sums over each column of values at the sites, and over the groups that it serves."""
+        shape = (len(self.of_group), len(self.of_site))
+        index, values = (np.broadcast_to(array, shape).ravel() for array in (self.index, values))
+        return np.bincount(index + 1, values)[1:].astype(float, copy=False)
 
 
 def zones_in(space: Space, regions: Sequence[str]) -> Bools:
@@ -78,6 +111,11 @@ def zones_in(space: Space, regions: Sequence[str]) -> Bools:
     if space.domain is None:
         raise InputError(f"a well-mixed study has no region {regions[0]!r}. Add a domain.")
     return np.any([space.sites.membership[space.domain.region(name)] for name in regions], axis=0)
+
+
+def zones_of_groups(zones: Bools, groups: Bools) -> Bools:
+    """Which of a series' sums belong to these zones and groups. A zone has one for each group."""
+    return np.outer(zones, groups).ravel()
 
 
 def _region_of_zone(control: Control, space: Space) -> list[str]:
@@ -127,7 +165,9 @@ class ControlRows:
 class Controls:
     """Controls as one vector. Each is constant over a step; `start` and `stop` are times here."""
 
-    def __init__(self, controls: Mapping[str, Control], space: Space, grid: Grid) -> None:
+    def __init__(
+        self, controls: Mapping[str, Control], space: Space, grid: Grid, groups: Groups
+    ) -> None:
         self.space, self.grid, self.times = space, grid, grid.times
         self.steps = steps = grid.steps
         self.blocks: dict[str, ControlRows] = {}
@@ -138,8 +178,8 @@ class Controls:
             on = (middles > start) & (middles < (np.inf if control.stop is None else control.stop))
             period = (middles - start) // control.period if control.period else np.arange(steps)
             first = np.flatnonzero(np.diff(np.where(on, period, -1), prepend=-2))
-            columns = Columns.of(control, space)
-            width = int(columns.of_site.max()) + 1
+            columns = Columns.of(control, space, groups)
+            width = columns.width
             self.blocks[name] = ControlRows(
                 control, columns, np.append(first, steps), on[first], self.size, width
             )
@@ -156,8 +196,8 @@ class Controls:
         reads = [(block, steps) for block in self.blocks.values()]
         reads += [(self.blocks[name], np.maximum(steps - 1, 0)) for name in lagged]
         offsets = np.array([block.offset + block.row_at(at) * block.width for block, at in reads])
-        columns = np.array([block.columns.of_site for block, _ in reads])
-        return Addressing(self.size, offsets.T, columns.T)
+        columns = np.array(np.broadcast_arrays(*(block.columns.index for block, _ in reads)))
+        return Addressing(self.size, offsets.T, np.moveaxis(columns, 0, -1))
 
     @cached_property
     def lower(self) -> Floats:
@@ -192,13 +232,14 @@ class Controls:
 
     def at_sites(self, plan: Floats, name: str, step: int) -> Floats:
         block = self.blocks[name]
-        return np.append(block.view(plan)[block.row_at(step)], 0.0)[block.columns.of_site]
+        return np.append(block.view(plan)[block.row_at(step)], 0.0)[block.columns.index]
 
     def schedules(self, plan: Floats) -> dict[str, Schedule]:
         return {
             name: Schedule(
                 times=self.times[block.edges],
-                values=block.view(plan).copy(),
+                values=by_group(block.view(plan).copy(), block.columns.groups),
+                groups=block.columns.groups,
                 regions=block.columns.regions,
                 points=self._points(block),
             )
@@ -218,6 +259,8 @@ class Controls:
             edges = self.times[block.edges]
             middles, given = (edges[1:] + edges[:-1]) / 2, schedule.values
             given = given[:, self._matching(name, schedule)]
+            if block.columns.groups or schedule.groups:
+                given = _in_groups(name, replace(schedule, values=given), block)
             if smooth and len(given) > 1 and block.active.all() and not block.control.period:
                 centres = (schedule.times[1:] + schedule.times[:-1]) / 2
                 rows = np.clip(np.searchsorted(centres, middles) - 1, 0, len(given) - 2)
@@ -249,3 +292,32 @@ class Controls:
             f"the plan for {name} is by {', '.join(schedule.regions) or 'place'}, but the study's "
             f"control is by {', '.join(regions) or 'place'}. Give both the same varies and where."
         )
+
+
+def by_group(values: Floats, groups: Sequence[str]) -> Floats:
+    """Rows of a plan as a schedule holds them, with the groups on an axis of their own."""
+    return values.reshape(len(values), -1, len(groups)) if groups else values
+
+
+def _in_groups(name: str, schedule: Schedule, block: ControlRows) -> Floats:
+    """The schedule's values in the block's columns. A group that it leaves out is at `min`."""
+    groups, given = block.columns.groups, np.asarray(schedule.values)
+    if not groups or not {*schedule.groups} <= {*groups}:
+        raise InputError(
+            f"the plan for {name} is for the groups {', '.join(schedule.groups)}, but the study's "
+            f"control has {', '.join(groups) or 'one value for all'}. Give both the same by and "
+            "groups."
+        )
+    if given.shape[2:] != (len(schedule.groups),)[: bool(schedule.groups)]:
+        raise InputError(
+            f"the values for {name} have the shape {given.shape}. Give a last axis with one for "
+            "each of the Schedule's groups."
+        )
+    values = np.full(
+        (len(given), block.width // len(groups), len(groups)), block.control.min, float
+    )
+    if schedule.groups:
+        values[..., [groups.index(label) for label in schedule.groups]] = given
+    else:
+        values[:] = given[..., None]
+    return values.reshape(len(given), -1)

@@ -28,6 +28,8 @@ class Control:
         period: The length of time for which each value is held, counted from `start`.
         start: The time or date at which it begins.
         stop: The time or date at which it ends.
+        by: The groups' key, such as `"age"`, for a value in each group in place of one for all.
+        groups: The groups that it reaches. It is zero in the others.
     """
 
     min: float = 0.0
@@ -38,6 +40,8 @@ class Control:
     period: float | None = None
     start: Any = None
     stop: Any = None
+    by: str | None = None
+    groups: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         checks.number(self.min, "min")
@@ -60,11 +64,13 @@ class Objective:
         running: Integrated over space and time.
         final: Integrated over space at the end.
         duration: A plain function of the end time `t`.
+        groups: The groups to add up, in place of all.
     """
 
     running: str | float = 0
     final: str | float = 0
     duration: str | float = 0
+    groups: str | Sequence[str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,6 +84,7 @@ class Constraint:
         min: The lower bound.
         max: The upper bound.
         where: A region or a list of them to integrate over, in place of the whole domain.
+        groups: The groups to add up, in place of all.
     """
 
     max: float | None = None
@@ -86,6 +93,7 @@ class Constraint:
     where: str | Sequence[str] | None = None
     final: str | None = None
     min: float | None = None
+    groups: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         bounds = [
@@ -114,6 +122,8 @@ class Constraint:
         if self._kind == "peak" and self.min is not None:
             noun = "least value" if self.max is None else "level"
         what = f"{noun} of {self._expression}"
+        if self.groups is not None:
+            what += f" among {', '.join(map(str, np.ravel(self.groups)))}"
         return f"{what} in {', '.join(regions_of(self))}" if regions_of(self) else what
 
 

@@ -3,6 +3,8 @@
 import numpy as np
 
 from femepi._base.errors import CoarseFrontWarning, warn
+from femepi._model.scope import Value
+from femepi._simulation.groups.values import at_some
 from femepi._simulation.movement.mobility import slowest
 from femepi._simulation.problem import Problem
 
@@ -20,7 +22,7 @@ def check_front(problem: Problem) -> None:
     ):
         return
     columns = [problem.compartments.index(name) for name in infected]
-    state = problem.baseline.initial
+    state = problem.baseline.initial.reshape(space.nodes, problem.groups.count, -1).sum(axis=1)
     people = state.sum(axis=1)
     share = state[people > 0][:, columns].sum(axis=1) / people[people > 0]
     if not share.size or share.min() >= 0.1 * share.max():
@@ -30,15 +32,15 @@ def check_front(problem: Problem) -> None:
     counted = np.cumsum(people[space.sites.node] * space.sites.weight)
     sites = np.searchsorted(counted, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * counted[-1])
     known = {**problem.scope.data, **problem.at_start()}
-    known = {name: value[sites] if np.ndim(value) else value for name, value in known.items()}
+    known = {name: at_some(value, sites) for name, value in known.items()}
     rates = problem.network.rates()
     jacobian, diffusion = np.zeros((2, _SAMPLE, len(infected), len(infected)))
     for row, name in enumerate(infected):
         for column, other in enumerate(infected):
-            jacobian[:, row, column] = problem.scope.slope(rates[columns[row]], other, known)
+            jacobian[:, row, column] = _mean(problem.scope.slope(rates[columns[row]], other, known))
         if name in problem.motions:
             entries = [problem.scope.evaluate(e, known) for e in problem.motions[name].diffusion]
-            diffusion[:, row, row] = slowest(entries)
+            diffusion[:, row, row] = _mean(slowest(entries))
     if not np.isfinite(jacobian).all():
         return
 
@@ -57,3 +59,8 @@ def check_front(problem: Problem) -> None:
             f"Use domain.size = {front:.2g} or less.",
             CoarseFrontWarning,
         )
+
+
+def _mean(value: Value) -> Value:
+    """Over the groups."""
+    return np.atleast_2d(value).mean(axis=0)

@@ -188,17 +188,19 @@ class Rows:
         states: list[Floats] = []
         engine.run(plan, frames=frames, sink=lambda _, state: states.append(state[sites.node]))
         names = [symbol.name for symbol in engine.system.program.states]
-        known = dict(zip(names, np.moveaxis(np.array(states), 2, 0), strict=True))
-        known["t"] = layout.times[frames, None]
+        shaped = np.reshape(states, (len(frames), len(sites.node), -1, len(names)))
+        by_frame = dict(zip(names, shaped.transpose(3, 0, 2, 1), strict=True))
+        by_frame["t"] = layout.times[frames, None]
         for name in layout.blocks:
-            known[name] = np.array([layout.at_sites(plan, name, step) for step in frames])
+            by_frame[name] = np.array([layout.at_sites(plan, name, step) for step in frames])
 
         for side, firsts, start in zip(self.sides, self._firsts, self.starts, strict=True):
             limit = side.limit
             for name in limit.controls if limit.peak else ():
                 block, steps = layout.blocks[name], firsts // 2
-                slope = side.sign * np.nan_to_num(limit.slope(name, known), posinf=0, neginf=0)
-                slope = slope * np.ones((len(frames), 1)) * sites.weight * limit.zones[sites.zone]
+                slope = _slopes(limit, name, by_frame, shaped.shape[2])
+                inside = limit.zones.reshape(sites.zones, -1)[sites.zone].T
+                slope = side.sign * np.nan_to_num(slope, posinf=0, neginf=0) * sites.weight * inside
                 by_column = np.array([block.columns.total(row) for row in slope])
                 place = np.interp(steps, frames, np.arange(len(frames)))
                 low = np.minimum(place.astype(int), len(frames) - 2)
@@ -208,3 +210,13 @@ class Rows:
                 where = block.offset + block.row_at(steps)[row] * block.width + column
                 jacobian += sparse.csr_array((entries[row, column], (start + row, where)), shape)
         return jacobian
+
+
+def _slopes(limit: Limit, name: str, by_frame: Mapping[str, Floats], groups: int) -> Floats:
+    """As (frames, groups, sites). A value has room for one axis beside the sites."""
+    frames = len(by_frame["t"])
+    if groups == 1:
+        known = {key: values.reshape(frames, -1) for key, values in by_frame.items()}
+        return (limit.slope(name, known) * np.ones((frames, 1)))[:, None]
+    each = ({key: values[k] for key, values in by_frame.items()} for k in range(frames))
+    return np.array([limit.slope(name, known) * np.ones((groups, 1)) for known in each])

@@ -1,34 +1,38 @@
 """A study resolved on its mesh: every name checked, and the systems that the engine runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import sympy
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, located
-from femepi._base.frozen import once_each
+from femepi._base.frozen import altered, once_each
 from femepi._base.names import shown, suggest
 from femepi._fem.changing.edges import Changing
 from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
-from femepi._fem.maps import standard_maps
+from femepi._fem.maps import Mixing, standard_maps
 from femepi._fem.movement import Coupling, Movement
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.space import space_of
 from femepi._fem.system import System
 from femepi._model.functions import AtMost, Below, Pick
 from femepi._model.infection import doses
-from femepi._model.network import network_of
+from femepi._model.network import Network, network_of
 from femepi._model.parse import names_in
 from femepi._model.program import TIME, build_program, maps_of
 from femepi._model.scope import Scope
 from femepi._simulation.constraints import Limits
-from femepi._simulation.controls import Controls, zones_in
+from femepi._simulation.controls import Columns, Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
+from femepi._simulation.groups.moving import GroupMobility
+from femepi._simulation.groups.sums import Grouping
+from femepi._simulation.groups.values import mixed_names, one_group
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
 from femepi._simulation.movement.changing import ChangingMotions
@@ -44,6 +48,8 @@ ACTING = "controls on"  # 0 in the baseline, where fixed controls rest at their 
 class Problem:
     """`free` parameters can be changed and differentiated; `observed` expressions are recorded.
 
+    One that is to be added up over some groups only has their labels in `observed_groups`.
+
     Attributes:
         scope: Every definition, with data at the sites.
         controls: The controls that a plan sets, with `start` and `stop` as times.
@@ -51,20 +57,28 @@ class Problem:
         rates: Each compartment's rate for the program, with its borders: see `Borders.rate`.
         gains: The net flow, within the domain, into each compartment that has a border.
         integrands: The position of each recorded expression in a run's series.
+        common: With groups, the compartments that exist once. Every group holds the same copy.
     """
 
     def __init__(
-        self, study: Setup, *, free: Sequence[str] = (), observed: Mapping[str, Any] | None = None
+        self,
+        study: Setup,
+        *,
+        free: Sequence[str] = (),
+        observed: Mapping[str, Any] | None = None,
+        observed_groups: Mapping[str, Any] | None = None,
     ) -> None:
         self.study, self.model, self.free = study, study.model, tuple(free)
         self.space, self.network = space_of(study.domain), network_of(study.model)
         self.compartments = tuple(self.model.compartments)
         values = self.values = Values(self.space, study)
+        self.groups = values.groups
+        self.common = [n for n in self.compartments if self.groups and n not in self.network.people]
         self.timed = {name: timed(study, name) for name in study.controls}
         self.controls = {name: c for name, c in self.timed.items() if c.fixed is None}
         self.fixed = [name for name in self.timed if name not in self.controls]
 
-        definitions = self._definitions()
+        definitions = self._definitions([*(observed or {}).values()])
         self.initial = {
             name: values.field(study.initial.get(name, 0), f"initial.{name}", default=0)
             for name in self.compartments
@@ -82,8 +96,10 @@ class Problem:
         self.observed = {key: values.expression(v, key) for key, v in (observed or {}).items()}
         values.check_names([*definitions, *self.compartments, *self.controls])
 
-        data = {**values.at_sites(), **standard_maps(self.space, 1), ACTING: 1.0}
+        data = {**values.at_sites(), **standard_maps(self.space, self.groups.count), ACTING: 1.0}
+        data |= {name: Mixing(matrix) for name, matrix in values.by_group.matrices.items()}
         self.scope = Scope(definitions, data | extents(conditions), self.compartments)
+        self._split_by_group(observed_groups or {})
         varying = [*self.compartments, *self.controls, ACTING, TIME.name]
         self.borders = Borders(conditions, self.scope, varying)
         inside = dict(zip(self.compartments, self.network.rates(), strict=True))
@@ -101,7 +117,7 @@ class Problem:
         self.infections = sympy.Add(*(flow.rate for flow in self.network.infections()))
         self.doses = {name: doses(self.network.dosing(), name) for name in study.controls}
         self.limits = Limits(
-            self.scope, self.space, study.constraints, self.constraints, self.controls
+            self.scope, self.space, study.constraints, self.constraints, self.controls, self.groups
         )
         recorded = [
             *map(sympy.Symbol, self.compartments),
@@ -110,23 +126,48 @@ class Problem:
             *self.gains.values(),
         ]
         self.integrands = {expression: k for k, expression in enumerate(dict.fromkeys(recorded))}
-        self.start = Scope({**definitions, **self.initial}, {**self.scope.data, TIME.name: 0.0})
+        self.start = Scope(
+            self.scope.definitions | self.initial, {**self.scope.data, TIME.name: 0.0}
+        )
 
     @cached_property
     def readings(self) -> Readings:
         return Readings(self.limits.scope, [*self.rates, *self.integrands, *self.changing.outputs])
 
     @cached_property
-    def mobility(self) -> Mobility:
-        return Mobility(
-            self.values,
-            self.scope,
-            self.changing.constant,
-            self.borders,
-            self.compartments,
-            self.free,
-            self.residents,
+    def mobility(self) -> Mobility | GroupMobility:
+        if not self.groups:
+            return self._mobility(self.values, self.scope, self.residents, self.compartments)
+
+        def build(group: int, residents: Floats | None, moved: Collection[str]) -> Mobility:
+            scope = Scope(
+                self.scope.definitions, one_group(self.scope.data, group), self.compartments
+            )
+            return self._mobility(self.values.in_group(group), scope, residents, moved)
+
+        written = [e for motion in self.changing.constant.values() for e in motion.expressions]
+        used = self.scope.reach([*written, *self.borders.leaks])
+        data = [v for name, v in self.scope.data.items() if name in used and np.ndim(v) == 2]
+        return GroupMobility(
+            build, self.groups.count, data, self._group_residents(), self.compartments, self.common
         )
+
+    def _mobility(
+        self, values: Values, scope: Scope, residents: Floats | None, moved: Collection[str]
+    ) -> Mobility:
+        motions = {name: own for name, own in self.changing.constant.items() if name in moved}
+        borders = altered(self.borders, scope=scope)
+        return Mobility(values, scope, motions, borders, self.compartments, self.free, residents)
+
+    def _group_residents(self) -> Floats | None:
+        """`residents` for each group."""
+        if self.residents is None:
+            return None
+        if self._census is None:
+            return self.people_by_group()
+        own = self.values.by_group.population
+        everyone = np.tile(self.residents, (self.groups.count, 1))
+        return everyone if own is None else own[:, self.space.order] + 1e-14 * everyone
 
     @cached_property
     def _changing(self) -> Changing | None:
@@ -135,7 +176,12 @@ class Problem:
         start = self.at_start(initial=self.initial_state())
         end = latest_end(self.study) if self.study.end else 0.0
         return self.changing.discretised(
-            self.residents, self.borders.key, start, end=end, free=self.free, groups=1
+            self.residents,
+            self.borders.key,
+            start,
+            end=end,
+            free=self.free,
+            groups=self.groups.count,
         )
 
     def movements_at(
@@ -145,18 +191,29 @@ class Problem:
         constant = self.mobility.movements(changes)
         if self._changing is None:
             return constant
-        return self.changing.frozen(self._changing, constant, known, 1)
+        return self.changing.frozen(self._changing, constant, known, self.groups.count)
 
     @cached_property
     def residents(self) -> Floats | None:
         """The density that movement leaves at rest, or None for plain diffusion."""
-        domain = self.space.domain
-        uses = self.start.reach(self.initial.values()) - self.start.definitions.keys()
-        counted = any(map(_follows_census, self.study.initial.values()))
-        census = domain.population if domain and ("population" in uses or counted) else None
+        census = self._census
         if self.model.movement == "plain" or (census is None and not self.model.movement):
             return None
         return self._people() if census is None else census[self.space.order]
+
+    @cached_property
+    def _census(self) -> Floats | None:
+        """The residents that the initial values follow, if they do."""
+        domain, own = self.space.domain, self.values.by_group.population
+        uses = self.start.reach(self.initial.values()) - self.start.definitions.keys()
+        given = [*self.study.initial.values()]
+        for value in filter(self.values.by_group.is_by_group, self.study.initial.values()):
+            given += self.values.by_group.entries(value, "initial", 0)
+        if domain is None or not ("population" in uses or any(map(_follows_census, given))):
+            return None
+        if domain.population is None and own is not None:
+            return np.maximum(own.sum(axis=0), 1e-14 * own.mean())
+        return domain.population
 
     @cached_property
     def journeys(self) -> Travel | None:
@@ -164,7 +221,8 @@ class Problem:
         if self.study.travel is None:
             return None
         names, people = self.compartments, self.network.people
-        moving = {names[k] for m in self.mobility.movements() if m.flux.nnz for k in m.compartments}
+        moves = [move for move in self.mobility.movements() if move.flux.nnz]
+        moving = {names[k % len(names)] for move in moves for k in move.compartments}
         moving |= self.changing.motions.keys()
         return travel_of(
             self.study.travel,
@@ -177,11 +235,17 @@ class Problem:
 
     @cached_property
     def travel(self) -> Coupling | None:
-        return self.journeys.coupling(self.compartments) if self.journeys else None
+        return (
+            self.journeys.coupling(self.compartments * self.groups.count) if self.journeys else None
+        )
 
     def _people(self) -> Floats:
+        return self.people_by_group().sum(axis=0)
+
+    def people_by_group(self) -> Floats:
+        """The density of people at the start, as (groups, nodes)."""
         counted = np.isin(self.compartments, self.network.people)
-        return self.initial_state()[:, counted].sum(axis=1)
+        return self.initial_state().reshape(-1, self.groups.count, len(counted)).T[counted].sum(0)
 
     @cached_property
     def controlled(self) -> System:
@@ -202,6 +266,7 @@ class Problem:
             integrands=list(self.integrands),
             free=self.free,
             bound=bound,
+            groups=self.groups.count,
             outputs=list(map(self.readings.read, self.changing.outputs)),
         )
         return System(
@@ -218,21 +283,32 @@ class Problem:
         )
 
     def initial_state(self, changes: Mapping[str, float] | None = None) -> Floats:
-        state = np.empty((self.space.nodes, len(self.compartments)))
+        state = np.empty((self.space.nodes, self.groups.count, len(self.compartments)))
         known = self.start.values(map(sympy.Symbol, self.compartments), changes or {})
         for k, name in enumerate(self.compartments):
-            state[:, k] = self.space.sites.to_nodes(known[name])
-            if not np.isfinite(state[:, k]).all():
+            state[..., k] = own = self.at_nodes(known[name])
+            if not np.isfinite(own).all():
                 raise InputError(f"initial.{name} is not finite everywhere. Check its expression.")
-            if (least := state[:, k].min()) < -1e-15 * state[:, k].max():
+            if (least := own.min()) < -1e-15 * own.max():
                 raise InputError(
                     f"initial.{name} falls to {least:.4g}, and a number of people cannot be "
                     "negative. Lower what is subtracted, or spread it more widely."
                 )
-        return state
+        return state.reshape(self.space.nodes, -1)
+
+    def at_nodes(self, values: Any) -> Floats:
+        """A value at the sites, as (nodes, groups) or, if all groups share it, (nodes, 1)."""
+        return np.transpose([self.space.sites.to_nodes(row) for row in np.atleast_2d(values)])
+
+    def at_sites(self, state: Floats) -> dict[str, Floats]:
+        """Each compartment of a state at the sites, with a leading axis if there are groups."""
+        columns = state[self.space.sites.node].T
+        if self.groups:
+            columns = columns.reshape(self.groups.count, len(self.compartments), -1).swapaxes(0, 1)
+        return dict(zip(self.compartments, columns, strict=True))
 
     def engine(self, system: System, grid: Grid) -> tuple[Engine, Controls]:
-        layout = Controls(self.controls, self.space, grid)
+        layout = Controls(self.controls, self.space, grid, self.groups)
         addressing = layout.addressing(list(self.limits.lagged))
         addressing = self.readings.after(addressing, grid, len(self.space.sites.zone))
         return Engine(system, addressing, SCHEMES[self.study.scheme], grid), layout
@@ -249,16 +325,20 @@ class Problem:
 
     def at_start(self, bound: str = "min", initial: Floats | None = None) -> dict[str, Any]:
         """Time, states and controls at the sites at t = 0, with each control at a bound."""
-        states = (self.controlled.initial if initial is None else initial)[self.space.sites.node].T
-        zone = self.space.sites.zone
         return {
             TIME.name: 0.0,
-            **dict(zip(self.compartments, states, strict=True)),
+            **self.at_sites(self.controlled.initial if initial is None else initial),
             **{
-                name: getattr(control, bound) * zones_in(self.space, regions_of(control))[zone]
+                name: getattr(control, bound) * self.acts(name)
                 for name, control in self.controls.items()
             },
         }
+
+    def acts(self, name: str) -> Bools:
+        """The sites at which a control may act, in each group if it does not reach all alike."""
+        return (
+            Columns.of(replace(self.timed[name], varies="time"), self.space, self.groups).index >= 0
+        )
 
     def fixed_value(self, name: str, system: System, known: Mapping[str, Any]) -> Any:
         acting = float(system is self.controlled)
@@ -275,12 +355,56 @@ class Problem:
         rise = np.nan_to_num(high - low, nan=0, posinf=0, neginf=0)
         return np.where(rise > 1e-9 * np.abs(low), rise / half, 0.0)
 
-    def _definitions(self) -> dict[str, sympy.Expr]:
-        model, values = self.model, self.values
+    def _split_by_group(self, observed_groups: Mapping[str, Any]) -> None:
+        """Rewrite the flows and the sums for an engine that evaluates all in every group."""
+        groups, study, scope = self.groups, self.study, self.scope
+        for name, value in self._fixed_values.items():
+            if Grouping(groups, scope, self.network.people, {}, ()).differs(value) and groups:
+                self.timed[name] = replace(self.timed[name], by=groups.key)
+        own = [*self.network.people, *(name for name, c in self.timed.items() if c.by)]
+        shared = {name: groups.mask(c.groups) for name, c in self.timed.items() if not c.by}
+        grouping = Grouping(groups, scope, own, shared, self.common)
+        flows = [grouping.flow(flow) for flow in self.network.flows]
+        counted = study.objective.groups
+        self.running, self.final = (
+            grouping.only(counted, "objective") * grouping.summed(cost, counted, "objective")
+            for cost in (self.running, self.final)
+        )
+        self.constraints = [
+            grouping.summed(expression, study.constraints[k].groups, f"constraint {k + 1}")
+            for k, expression in enumerate(self.constraints)
+        ]
+        self.observed = {
+            key: grouping.summed(expression, observed_groups.get(key), key)
+            for key, expression in self.observed.items()
+        }
+        if groups:
+            grouping.check_common({f"initial.{name}": self.initial[name] for name in self.common})
+            self.network = Network(self.model, flows)
+            routes = {name: Mixing(matrix) for name, matrix in grouping.routes.items()}
+            definitions = scope.definitions | self.network.definitions()
+            self.scope = Scope(definitions, scope.data | grouping.data | routes, scope.states)
+
+    def _definitions(self, observed: Sequence[Any]) -> dict[str, sympy.Expr]:
+        model, values, study = self.model, self.values, self.study
+        texts = [*(flow.rate for flow in self.network.flows), *observed]
+        texts += [
+            *vars(study.objective).values(),
+            *(v for c in study.constraints for v in vars(c).values()),
+        ]
+        mixed = mixed_names(texts, model.parameters)
         for flow in self.network.flows:
             values.expression(flow.rate, f"flow {shown(flow.text)}")
         found = dict.fromkeys(set(model.controls) - set(self.timed), sympy.S.Zero)
-        found |= {n: values.field(v, f"parameters.{n}") for n, v in model.parameters.items()}
+        for name, value in model.parameters.items():
+            key = f"parameters.{name}"
+            matrix = name in mixed and values.by_group.matrix(value, key, values.expression)
+            found[name] = matrix or values.field(value, key)
+        self._fixed_values = {
+            name: values.field(control.fixed, f"controls.{name}.fixed", default=control.min)
+            for name, control in self.timed.items()
+            if name in self.fixed
+        }
         found |= {name: self._fixed(name, self.timed[name]) for name in self.fixed}
         for name, control in self.controls.items():
             with located(f"controls.{name}.where"):
@@ -294,9 +418,10 @@ class Problem:
         if control.stop is not None:
             # Like a planned control, one that stops at the end still counts there.
             acting *= (AtMost if control.stop == self.study.end else Below)(TIME, control.stop)
-        value = self.values.field(control.fixed, f"{key}.fixed", default=control.min)
         inside = self.values.indicator(regions_of(control), f"{key}.where")
-        return inside * Pick(acting, control.min, value)
+        if not (reached := self.groups.mask(control.groups)).all():
+            inside *= self.values.by_group.array(1.0 * reached, f"in {key}.groups")
+        return inside * Pick(acting, control.min, self._fixed_values[name])
 
     def _check_roles(self) -> None:
         """Each expression may use only what is known where it is evaluated."""

@@ -10,14 +10,15 @@ from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import suggest
-from femepi._fem.grid import SAME_TIME, Grid
+from femepi._fem.grid import Grid
 from femepi._fem.system import Series, System
 from femepi._simulation.cautions import check_study
 from femepi._simulation.controls import Controls, Schedule
 from femepi._simulation.declarations import Control
 from femepi._simulation.problem import Problem
-from femepi._simulation.records.case import Simulation, Trace, frame_store
+from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.record import Record
+from femepi._simulation.records.tracing import Frames, trace_of
 from femepi._simulation.setup import has_free_end, latest_end
 from femepi._simulation.time.stepping import StepChooser
 
@@ -70,6 +71,8 @@ def following_plan(problem: Problem, schedules: Mapping[str, Schedule]) -> Probl
             max=max(least, float(schedule.values.max())),
             where=controls[name].where,
             varies=schedule.varies,
+            by=problem.timed[name].by,
+            groups=controls[name].groups,
         )
     return Problem(problem.study.replace(controls=controls)) if schedules else problem
 
@@ -95,41 +98,20 @@ def record(
     study, space = problem.study, problem.space
     engine, layout = problem.engine(system, grid)
     plan, times = layout.sample(schedules), grid.times
-    rows = {
-        step: row
-        for row, step in enumerate(frame_steps(grid, study.output._frames_on(space.nodes)))
-    }
-    names = [*problem.compartments, *study.controls]
-    store = frame_store(len(names), len(rows), space.nodes)
-    fields = dict(zip(names, store, strict=True))
-
-    def keep(step: int, state: Floats) -> None:
-        store[: state.shape[1], rows[step]] = state[space.rank].T
-        controls = {name: layout.at_sites(plan, name, step) for name in problem.controls}
-        if problem.fixed:
-            # A frame shows the step that follows it, or the last one.
-            time = times[step] + (2 if step < grid.steps else -2) * SAME_TIME * grid.end
-            states = dict(zip(problem.compartments, state[space.sites.node].T, strict=True))
-            known = {"t": time, **controls, **states}
-            controls |= {name: problem.fixed_value(name, system, known) for name in problem.fixed}
-        for name, values in controls.items():
-            fields[name][rows[step]] = space.sites.to_nodes(values)[space.rank]
-
+    steps = frame_steps(grid, study.output._frames_on(space.nodes * problem.groups.count))
+    frames = Frames(problem, system, layout, plan, steps)
     # On one node the totals are the fields, and stopping at frames would cost more than the run.
-    in_totals = study.domain is None and not problem.fixed
+    in_totals = study.domain is None and not (problem.fixed or problem.groups)
     with progress.task(label, grid.steps) as advance:
-        series = engine.run(plan, frames=() if in_totals else rows, sink=keep, advanced=advance)
+        series = engine.run(
+            plan, frames=() if in_totals else steps, sink=frames.keep, advanced=advance
+        )
     if in_totals:
-        steps, width = np.array([*rows]), len(problem.compartments)
-        store[:width] = series.level[steps, :, :width].transpose(2, 0, 1)
-        for name in problem.controls:
-            fields[name][:] = layout.blocks[name].view(plan)[layout.blocks[name].row_at(steps)]
+        frames.take(series)
     position = problem.integrands
-    counted = {"infections": problem.infections} if problem.network.infected else {}
-    counted |= {f"doses {name}": rate for name, rate in problem.doses.items() if rate != 0}
     return Simulation(
         times=times,
-        frame_times=times[list(rows)],
+        frame_times=times[steps],
         objective=problem.cost(grid.end).value(series),
         minimum=engine.minimum,
         time_error=grid.error,
@@ -137,17 +119,7 @@ def record(
         constraints=tuple(limit.attained(series) for limit in problem.limits.located(position)),
         crossed=_crossed(problem, series),
         plan=_own_schedules(layout, plan, schedules),
-        trace=Trace(
-            domain=study.domain,
-            infected=problem.network.infected,
-            levels={
-                name: series.level[..., k].copy() for k, name in enumerate(problem.compartments)
-            },
-            counts={
-                name: series.integral[..., position[rate]].copy() for name, rate in counted.items()
-            },
-            fields=fields,
-        ),
+        trace=trace_of(problem, series, frames, problem.cost(grid.end)),
     )
 
 
@@ -157,6 +129,7 @@ def _crossed(problem: Problem, series: Series) -> dict[str, float]:
     for name, gain in problem.gains.items():
         first, last = series.level[[0, -1], :, problem.compartments.index(name)].sum(axis=1)
         crossed[name] = float(first - last + series.integral[..., problem.integrands[gain]].sum())
+        crossed[name] /= problem.groups.count if name in problem.common else 1
     return crossed
 
 

@@ -13,6 +13,7 @@ from femepi._base.names import shown
 from femepi._fem.schemes import SCHEMES
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._model.flows import check_name
+from femepi._model.groups import Groups
 from femepi._model.model import Model
 from femepi._simulation.declarations import Constraint, Control, Objective, Output, Solver
 
@@ -24,6 +25,7 @@ class Setup:
     model: Model
     domain: Terrain | None = None
     _: KW_ONLY
+    groups: Mapping[str, Any] | None = None
     initial: Mapping[str, Any] = field(default_factory=dict)
     end: Any = None
     step: float | None = None
@@ -49,6 +51,7 @@ class Setup:
         if not isinstance(self.model, Model):
             raise InputError(f"model must be a femepi.Model, not {shown(self.model)}.")
         put("folder", Path(self.folder).absolute())
+        groups = Groups.of(self.groups)
         put("initial", checks.table(self.initial, "initial", self.model.compartments))
         put("end", _checked_end(self.end))
         put("start", _checked_date(self.start, "time.start"))
@@ -68,6 +71,7 @@ class Setup:
                 raise InputError(
                     f"controls.{name} is already a compartment or a parameter. Remove one of them."
                 )
+            _check_by(self.controls[name], f"controls.{name}", groups)
         if not isinstance(self.constraints, list | tuple):
             raise InputError(
                 "constraints must be a list. In a file, head each with [[constraints]]."
@@ -126,6 +130,16 @@ def time_of(study: Setup, value: Any, key: str) -> float | None:
     if study.start is None:
         raise InputError(f"{key} is a date, so time.start must give the date of time 0.")
     return float((date - study.start).days)
+
+
+def _check_by(control: Control, key: str, groups: Groups) -> None:
+    groups.mask(control.groups, f"{key}.groups")
+    if control.by is not None and not (groups and control.by == groups.key):
+        remedy = f'Write by = "{groups.key}"' if groups else "Add [groups] with that key"
+        raise InputError(
+            f"{key}.by is {shown(control.by)}, which is not the key of the study's groups. "
+            f'{remedy}; for a value in each region, write varies = "region".'
+        )
 
 
 def _checked_end(end: Any) -> Any:

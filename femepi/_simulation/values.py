@@ -1,6 +1,8 @@
 """Numbers, expressions, tables by region and arrays, all turned into expressions over data."""
 
+import copy
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,11 @@ from femepi._fem.space import Space
 from femepi._geometry.people.counts import density_of
 from femepi._model.courses import Given
 from femepi._model.functions import Pick
-from femepi._model.groups import INDEX, Groups
+from femepi._model.groups import INDEX
 from femepi._model.parse import names_in, parse
 from femepi._model.program import TIME
 from femepi._simulation.controls import zones_in
+from femepi._simulation.groups.values import GroupValues, one_group
 from femepi._simulation.inputs.listing import Listing
 from femepi._simulation.inputs.placing import placed
 from femepi._simulation.inputs.sources import Sources, is_data
@@ -29,9 +32,11 @@ class Values:
 
     def __init__(self, space: Space, study: Setup) -> None:
         self.space, self.study, self.folder = space, study, study.folder
-        self.groups = Groups()
+        self.by_group = GroupValues(space, study)
+        self.groups = self.by_group.groups
         self.sources = Sources(study, self.groups)
         self.uses: list[tuple[str, sympy.Expr]] = []
+        self._group: int | None = None
         self._nodal: dict[str, Floats] = {}
         self._zonal: dict[str, Floats] = {}
         self._cellular: dict[str, Floats] = {}
@@ -48,6 +53,11 @@ class Values:
 
     def field(self, value: Any, key: str, *, default: float | None = None) -> sympy.Expr:
         """A value in any of its forms. `default` fills what a table by region leaves out."""
+        if self.by_group.is_matrix(value) and key.startswith("parameters."):
+            return self.by_group.matrix(value, key, self.expression)
+        if self.by_group.is_by_group(value):
+            entries = self.by_group.entries(value, key, default)
+            return self.by_group.each(entries, key, partial(self.field, default=default))
         if is_data(value, self.study):
             value = self.sources.read(value, key)
             if isinstance(value, Listing):
@@ -76,23 +86,34 @@ class Values:
 
     def at_sites(self) -> dict[str, Floats]:
         space = self.space
-        return {
+        found = {
             **{name: space.at_sites(values) for name, values in self._nodal.items()},
             **{name: values[..., space.sites.zone] for name, values in self._zonal.items()},
             **{name: space.cell_means(values) for name, values in self._cellular.items()},
         }
+        return self._narrowed(found | self.by_group.at_sites())
 
     def at_cells(self, names: Collection[str]) -> dict[str, Floats]:
         assert self.space.domain is not None
         cells, zone = self.space.domain.cells, self.space.sites.cell_zone
-        return {
+        found = {
             **{name: v[cells].mean(axis=1) for name, v in self._nodal.items() if name in names},
             **{name: v[..., zone] for name, v in self._zonal.items() if name in names},
             **self._cellular,
         }
+        return self._narrowed(found | self.by_group.at_cells(names))
+
+    def in_group(self, group: int) -> "Values":
+        """A view whose arrays are one group's, with no group axis."""
+        view = copy.copy(self)
+        vars(view).update(_group=group)
+        return view
+
+    def _narrowed(self, data: dict[str, Floats]) -> dict[str, Floats]:
+        return data if self._group is None else one_group(data, self._group)
 
     def check_names(self, known: Collection[str]) -> None:
-        names = {"t", "pi", *known, *self._nodal}
+        names = {"t", "pi", *known, *self._nodal, *self.by_group.names}
         for key, expression in self.uses:
             for name in sorted(names_in(expression) - names):
                 if name in ("x", "y"):
@@ -143,6 +164,10 @@ class Values:
         return Given.of(listing.course(), key)(column, TIME)
 
     def _count(self, spec: Mapping[str, Any], key: str) -> sympy.Expr:
+        found = self.by_group.counted(spec, key)
+        return self.by_group.shared(self._everyone(spec, key), key) if found is None else found
+
+    def _everyone(self, spec: Mapping[str, Any], key: str) -> sympy.Expr:
         if self.space.domain is None:
             checks.table(spec, f"{key}, in a well-mixed study,", ["people"])
             return parse(checks.number(spec["people"], f"{key}.people"), key)
@@ -153,12 +178,15 @@ class Values:
         """Where regions overlap, the later entry holds."""
         entries = checks.table(table, key)
         rest = entries.pop("default", default)
-        options = [self.expression(0 if rest is None else rest, f"{key}.default")]
+        read = self.field if self.by_group.is_by_group(rest) else self.expression
+        options = [read(0 if rest is None else rest, f"{key}.default")]
         index = np.zeros(self.space.sites.zones)
         for region, value in entries.items():
             with located(key):
+                self.by_group.refuse_other_key(region, value)
                 index[zones_in(self.space, [region])] = len(options)
-            options.append(self.expression(value, f"{key}.{region}"))
+            read = self.field if self.by_group.is_by_group(value) else self.expression
+            options.append(read(value, f"{key}.{region}"))
         if rest is None and not index.all():
             raise InputError(f"{key} leaves part of the domain out. Add default = ... to it.")
         self._zonal[f"index {key}"] = index

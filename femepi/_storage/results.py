@@ -8,7 +8,7 @@ from femepi._files.archive import opened, write_archive
 from femepi._files.publishing import Draft
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.controls import Schedule
-from femepi._simulation.records.case import Simulation, Trace
+from femepi._simulation.records.case import Simulation, Split, Trace
 from femepi._simulation.records.comparison import Alternatives, Budgets
 from femepi._simulation.records.optimisation import Attained, EndSearch, Optimisation
 from femepi._simulation.records.outcome import Outcome
@@ -54,6 +54,7 @@ def _with_outcomes(content: dict[str, Any]) -> dict[str, Any]:
 def _case_content(case: Simulation) -> dict[str, Any]:
     content = {item.name: getattr(case, item.name) for item in fields(case)} | vars(case.trace)
     del content["trace"], content["domain"]
+    content["split"] = case.trace.split and vars(case.trace.split)
     content["plan"] = {name: vars(schedule) for name, schedule in case.plan.items()}
     content["optimisation"] = case.optimisation and asdict(case.optimisation)
     return content
@@ -64,6 +65,7 @@ def _case(content: dict[str, Any], domain: Terrain | None) -> Simulation:
         **content,
         "domain": domain,
         "infected": tuple(content["infected"]),
+        "split": content.get("split") and Split(**_tupled(content["split"])),
         "constraints": tuple(content.get("constraints", ())),
         "plan": {name: Schedule(**_tupled(table)) for name, table in content["plan"].items()},
         "optimisation": content["optimisation"] and _optimisation(content["optimisation"]),

@@ -21,7 +21,7 @@ _TIME = {key: key for key in ("end", "step", "tolerance", "scheme", "start")} | 
 _MODEL = ("compartments", "flows", "infected", "people", "movement", "controls")
 # The key in the file, and the argument of Study that takes its value as it is.
 _DIRECT = {
-    **{key: key for key in ("title", "initial", "controls", "objective", "constraints")},
+    **{key: key for key in ("title", "groups", "initial", "controls", "objective", "constraints")},
     **{key: key for key in ("borders", "travel", "solver", "output")},
     "fit": "fitting",
 }

@@ -21,6 +21,9 @@ def summary(result: Record) -> dict[str, Any]:
     content |= {name: _case(case) for name, case in result.cases.items()}
     if result.controlled is not None and result.infections_averted is not None:
         content["controlled"]["infections_averted"] = result.infections_averted
+        for label, own in content["controlled"].get("groups", {}).items():
+            before = content["baseline"]["groups"][label]["infections"]
+            own["infections_averted"] = before - own["infections"]
     return content
 
 
@@ -32,17 +35,22 @@ def describe_domain(domain: Terrain | None) -> dict[str, Any]:
 
 
 def _case(case: Simulation) -> dict[str, Any]:
-    content = {
-        key: getattr(case, key)
-        for key in ("objective", "end", "initial", "final", "minimum", "time_error")
-    }
+    content = _figures(case) | {key: getattr(case, key) for key in ("end", "minimum", "time_error")}
     content |= {"steps": len(case.times) - 1, "fallback_steps": case.fallback_steps}
+    content["crossed"] = dict.fromkeys(case.final, 0.0) | case.crossed
+    if groups := case.groups:
+        content["groups"] = {label: _figures(part) for label, part in groups.items()}
+    return content | (_optimisation(case.optimisation) if case.optimisation else {})
+
+
+def _figures(case: Simulation) -> dict[str, Any]:
+    """Those that each group has too."""
+    content = {key: getattr(case, key) for key in ("objective", "initial", "final")}
     if case.peak is not None:
         time, size = case.peak
         content |= {"infections": case.infections, "peak": {"time": time, "infected": size}}
     content["doses"] = case.doses
-    content["crossed"] = dict.fromkeys(case.final, 0.0) | case.crossed
-    return content | (_optimisation(case.optimisation) if case.optimisation else {})
+    return content
 
 
 def _optimisation(found: Optimisation) -> dict[str, Any]:

@@ -42,7 +42,8 @@ class Box:
         if not convex.all():
             # A control acts on people, so without a curvature of its own it is weighed by them.
             system = objective.engine.system
-            people = system.initial.sum(axis=1)[system.space.sites.node]
+            by_group = system.initial.reshape(system.space.nodes, -1, len(system.program.states))
+            people = by_group.sum(axis=2)[system.space.sites.node].T
             spans = {n: (b.control.max or 0) - b.control.min for n, b in layout.blocks.items()}
             people = people / people.mean() + 1e-3 if people.any() else np.ones_like(people)
             spare = layout.measure(

@@ -3,7 +3,7 @@
 import dataclasses
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from femepi._base import checks
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
-from femepi._base.names import suggest
+from femepi._base.names import match, suggest
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.controls import Schedule
 from femepi._simulation.records.optimisation import Optimisation
@@ -31,8 +31,31 @@ def frame_store(*shape: int) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Split:
+    """Those of a trace's arrays that each group has its own of, with the groups as first axis."""
+
+    key: str
+    labels: tuple[str, ...]
+    objectives: Floats
+    levels: dict[str, Floats]
+    counts: dict[str, Floats]
+    fields: dict[str, Floats]
+
+    def index(self, label: object) -> int:
+        return self.labels.index(match(label, self.labels, "group"))
+
+    def labelled(self, arrays: Mapping[str, Floats]) -> dict[str, Floats]:
+        """Each group's part under a name such as `S[old]`."""
+        return {
+            f"{name}[{label}]": part
+            for name, array in arrays.items()
+            for label, part in zip(self.labels, array, strict=True)
+        }
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Trace:
-    """The arrays of a run, by zone and by node."""
+    """The arrays of a run, by zone and by node. They add up the groups, which `split` holds."""
 
     domain: Terrain | None
 
@@ -43,6 +66,13 @@ class Trace:
     counts: dict[str, Floats]  # "infections" and "doses NAME": (steps, zones)
 
     fields: dict[str, Floats]  # compartments and controls: (frames, nodes)
+
+    split: Split | None = None
+
+    @property
+    def all_fields(self) -> dict[str, Floats]:
+        """The fields, and each group's own under a name such as `S[old]`."""
+        return self.fields | (self.split.labelled(self.split.fields) if self.split else {})
 
     @property
     def doses(self) -> dict[str, float]:
@@ -127,12 +157,31 @@ class Simulation:
         infected = self.trace.by_zone("infected").sum(axis=1)
         return float(self.times[infected.argmax()]), float(infected.max())
 
+    @property
+    def groups(self) -> "dict[str, Simulation]":
+        """Each group's part of the case, by its label: its people, its doses and its share of J."""
+        split = self.trace.split
+        return {label: self._part(k) for k, label in enumerate(split.labels if split else ())}
+
+    def _part(self, k: int) -> "Simulation":
+        split = self.trace.split
+        assert split is not None
+        levels, counts, fields = (
+            {name: array[k] for name, array in arrays.items()}
+            for arrays in (split.levels, split.counts, split.fields)
+        )
+        trace = replace(self.trace, levels=levels, counts=counts, fields=fields, split=None)
+        return replace(
+            self, objective=float(split.objectives[k]), trace=trace, optimisation=None, crossed={}
+        )
+
     def totals(
         self, name: str | None = None, *, by: str | None = None
     ) -> "pd.DataFrame | pd.Series":
         """People against time: every compartment, or the one `name`, or that one `by="region"`.
 
         `name` may also be `"infected"`, or the running counts `"infections"` and `"doses u"`.
+        `by` may also be the groups' key.
         """
         import pandas as pd
 
@@ -144,7 +193,14 @@ class Simulation:
             }
             frame = pd.DataFrame(columns, index)
             return frame[name] if name else frame
-        checks.choice(by, "by", ("region",))
+        split = self.trace.split
+        if (
+            checks.choice(by, "by", ("region", *((split.key, "group") if split else ())))
+            != "region"
+        ):
+            parts = {label: part.totals(name) for label, part in self.groups.items()}
+            frame = pd.concat(parts, axis=1, names=[by])
+            return frame if name else frame.swaplevel(axis=1)[[*(split.levels if split else ())]]
         if name:
             return pd.DataFrame(self.trace.by_region(name), index).rename_axis(columns="region")
         return pd.concat({key: self.totals(key, by=by) for key in self.trace.levels}, axis=1)
@@ -152,9 +208,9 @@ class Simulation:
     def field(self, name: str, *, time: float | None = None) -> Floats:
         """A compartment or control at the nodes: at every frame, or at one `time`.
 
-        Between frames, it is interpolated.
+        Between frames, it is interpolated. A name such as `"S[old]"` gives one group's.
         """
-        return at_time(self, named(self.trace.fields, name), time)
+        return at_time(self, named(self.trace.all_fields, name), time)
 
     def __repr__(self) -> str:
         return f"<Simulation to t = {self.end:g}, J = {self.objective:.7g}>"

@@ -11,6 +11,7 @@ from femepi._base.errors import InputError
 from femepi._fem.grid import Grid
 from femepi._model.program import TIME
 from femepi._model.scope import Scope
+from femepi._simulation.groups.values import at_some
 from femepi._simulation.problem import Problem
 from femepi._simulation.time.jumps import MOST_JUMPS, SHORTEST, Pulses, distinct
 
@@ -141,16 +142,16 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
         scope, rates = scope.frozen(rates, known)
         zone = problem.space.sites.zone
         spread = np.linspace(0, len(zone) - 1, _SITES_SAMPLED).astype(int)
-        fullest = [np.argmax(known[name]) for name in problem.compartments]
+        fullest = [np.argmax(known[name]) % len(zone) for name in problem.compartments]
         sites = np.unique([*spread, *fullest, *np.unique(zone, return_index=True)[1]])
-        sites = sites[:: math.ceil(len(sites) * len(edges) / 2e6)]
-        data = {k: v[sites] if np.ndim(v) else v for k, v in (scope.data | known).items()}
+        sites = sites[:: math.ceil(len(sites) * len(edges) * problem.groups.count / 2e6)]
+        data = {k: at_some(v, sites) for k, v in (scope.data | known).items()}
         scope = Scope(scope.definitions, data, scope.states)
-        known = {TIME.name: ((edges[1:] + edges[:-1]) / 2)[:, None]}
+        known = {TIME.name: ((edges[1:] + edges[:-1]) / 2)[:, None, None]}
     fastest = np.zeros(1 if edges is None else len(edges) - 1)
     for rate, name in zip(rates, problem.compartments, strict=True):
-        slope = np.atleast_2d(np.abs(scope.slope(rate, name, known)))
-        fastest = np.maximum(fastest, np.where(np.isfinite(slope), slope, 0).max(axis=1))
+        slope = np.array(np.abs(scope.slope(rate, name, known)), ndmin=3)
+        fastest = np.maximum(fastest, np.where(np.isfinite(slope), slope, 0).max(axis=(1, 2)))
     travel = problem.controlled.coupling
     return fastest + (float(abs(travel.local).max()) if travel else 0.0)
 

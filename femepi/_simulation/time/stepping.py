@@ -39,7 +39,7 @@ class Probe:
     """What is compared between runs."""
 
     totals: Floats  # (times, zones, compartments)
-    final: Floats  # people at each node
+    final: Floats  # people at each node, in each group
     objective: float
     objective_size: float  # the sum of its parts' magnitudes
 
@@ -80,7 +80,7 @@ class StepChooser:
             end,
             states=problem.compartments,
             unsettled=[*problem.controls, *problem.free],
-            zones=problem.space.sites.zones,
+            zones=problem.space.sites.zones * problem.groups.count,
         )
         days = whole_parts(end, [1.0], CHEAP_PARTS)
         self._multiple = days or 1
@@ -182,7 +182,9 @@ class StepChooser:
     def probe(self, system: System, schedules: Mapping[str, Schedule], grid: Grid) -> Probe:
         engine, layout = self.problem.engine(system, grid)
         series, cost = engine.run(layout.sample(schedules)), self.problem.cost(grid.end)
-        final = engine.final * system.space.mass[:, None]
+        final = (engine.final * system.space.mass[:, None]).reshape(
+            -1, len(self.problem.compartments)
+        )
         parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
         size = sum(float(np.abs(part).sum()) for part in parts)
         return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)

@@ -1,0 +1,1 @@
+"""Splitting a study by group: its values, residents and contacts."""
