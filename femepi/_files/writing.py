@@ -58,7 +58,11 @@ def from_cell(text: str) -> str:
 
 
 def write_csv(
-    path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]
+    path: str | os.PathLike[str],
+    header: Sequence[str],
+    rows: Iterable[Sequence[Any]],
+    *,
+    for_programs: bool = False,
 ) -> None:
     lines = io.StringIO()
     writer = csv.writer(lines, lineterminator="\n")
@@ -67,7 +71,7 @@ def write_csv(
     text = lines.getvalue()
     with replacing(path) as draft:
         # Without a byte-order mark, Excel reads accents in the machine's own code page.
-        draft.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+        draft.write_bytes(text.encode("utf-8" if text.isascii() or for_programs else "utf-8-sig"))
 
 
 def write_records(path: str | os.PathLike[str], records: Sequence[Mapping[str, Any]]) -> None:

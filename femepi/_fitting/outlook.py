@@ -21,6 +21,7 @@ class Forecast:
         quantiles: By level of `LEVELS`, and then by time.
         observed: What the table goes on to say, or NaN. Nothing else here depends on it.
         past_times, past: The observations that were fitted.
+        periodic: Whether each time is the midnight that closes a named week or month.
     """
 
     label: str
@@ -32,10 +33,20 @@ class Forecast:
     observed: Floats
     past_times: Floats
     past: Floats
+    periodic: bool = False
 
     @property
     def median(self) -> Floats:
         return self.quantiles[len(LEVELS) // 2]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One date of a backtest: the forecasts of a fit to the data up to `origin`."""
+
+    origin: float
+    forecasts: tuple[Forecast, ...]
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

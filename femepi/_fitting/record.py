@@ -11,7 +11,7 @@ from femepi._base.arrays import Floats
 from femepi._base.checks import split_key
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
-from femepi._fitting.outlook import Forecast, Rate
+from femepi._fitting.outlook import Forecast, Rate, Trial
 from femepi._fitting.unknowns import Address, place_in
 from femepi._simulation.setup import Setup
 
@@ -75,6 +75,8 @@ class Details:
     origin: float | None = None  # the last time that was fitted, from which horizons count
 
     forecasts: tuple[Forecast, ...] = ()
+
+    backtest: tuple[Trial, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -8,7 +8,9 @@ from typing import Any
 from femepi._files.archive import opened, package_versions, write_archive
 from femepi._files.publishing import Draft
 from femepi._files.writing import relative_path
-from femepi._fitting.outlook import Forecast, Rate
+from femepi._fitting.forecasts.hub import stamp
+from femepi._fitting.forecasts.scores import mean_scores, scores_by_source
+from femepi._fitting.outlook import Forecast, Rate, Trial
 from femepi._fitting.record import COLUMNS, Curve, Details, Estimated, FitRecord, estimate_rows
 from femepi._storage import summary as run_summary
 from femepi._storage.resolved import from_resolved, to_resolved
@@ -34,6 +36,10 @@ def fit_summary(fit: FitRecord) -> dict[str, Any]:
         **fit.details.method,
         "notes": list(fit.notes),
     }
+    if scores := scores_by_source(fit.details.forecasts, fit.study):
+        content["forecast"] = {name: asdict(one) for name, one in scores.items()}
+    if fit.details.backtest:
+        content["backtest"] = _backtest(fit)
     return {
         "format": run_summary.FORMAT,
         "title": fit.study.title,
@@ -41,6 +47,20 @@ def fit_summary(fit: FitRecord) -> dict[str, Any]:
         **({} if fit.r0 is None else {"r0": fit.r0}),
         "fit": content,
     }
+
+
+def _backtest(fit: FitRecord) -> dict[str, Any]:
+    trials = fit.details.backtest
+    scores = [scores_by_source(one.forecasts, fit.study) for one in trials]
+    dates = [
+        {
+            "origin_date": stamp(fit.study.start, trial.origin, trial.forecasts),
+            "forecast": {name: asdict(one) for name, one in found.items()},
+            "notes": list(trial.notes),
+        }
+        for trial, found in zip(trials, scores, strict=True)
+    ]
+    return {"dates": dates, "mean": {k: asdict(one) for k, one in mean_scores(scores).items()}}
 
 
 def store_fit(fit: FitRecord, draft: Draft) -> None:
@@ -51,6 +71,10 @@ def store_fit(fit: FitRecord, draft: Draft) -> None:
         "study": to_resolved(fit.study),
         "unknowns": [asdict(one) for one in fit.details.unknowns],
         **{key: [vars(one) for one in content[key]] for key in _LISTED},
+        "backtest": [
+            vars(trial) | {"forecasts": [vars(one) for one in trial.forecasts]}
+            for trial in fit.details.backtest
+        ],
         "file": _portable(fit.details.file, draft.data.parent),
     }
     write_archive(draft.data / "fit.json", content, FORMAT)
@@ -62,11 +86,16 @@ def load_fit(folder: Path) -> FitRecord:
         content["unknowns"] = [Estimated(**_tupled(one)) for one in content["unknowns"]]
         for key in _LISTED.keys() & content.keys():
             content[key] = [_LISTED[key](**_tupled(one)) for one in content[key]]
+        content["backtest"] = [_trial(**one) for one in content.get("backtest", ())]
         content["file"] = _anchored(content["file"], folder)
         content = _tupled(content)
         kept = content.keys() & {item.name for item in fields(Details)}
         content["details"] = Details(**{name: content[name] for name in kept})
         return FitRecord(**{item.name: content[item.name] for item in fields(FitRecord)})
+
+
+def _trial(origin: float, forecasts: list[dict[str, Any]], notes: list[str]) -> Trial:
+    return Trial(origin, tuple(Forecast(**_tupled(one)) for one in forecasts), tuple(notes))
 
 
 def _portable(value: object, folder: Path) -> object:

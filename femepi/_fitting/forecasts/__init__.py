@@ -1,0 +1,1 @@
+"""What is done with a fit's forecasts: the hubs' table, scores, and backtests."""
