@@ -25,8 +25,11 @@ from femepi._native.packing import aligned
 # no more than all of a node's people. Steps are first chosen by narrower limits, so that nearby
 # plans can do with the same ones.
 _NARROW, _WIDE = (0.55, 1.14, 0.7), (0.45, 1.17, 0.95)
-# Coefficients that outgrow their operator within few steps are frozen this much too high.
-_AHEAD, _FEW = 1.3, 16
+# Shorter steps than this share of the run are judged as if they were that long. Renewals then come
+# at the same times as the step is halved, and its error falls as regularly as it does without them.
+_SHORTEST = 1 / 64
+# Coefficients that outgrow their operator within this share of the run are frozen too high.
+_SOON, _AHEAD = 1 / 6, 1.3
 _ROUND_OFF = 1e-12
 _BUDGET = 4e8  # bytes, for factors that will be needed again
 _THREADED = 10_000  # nodes
@@ -40,6 +43,7 @@ class Frozen:
         outputs: Those that the operator was last frozen at.
         offered: Where `renew` finds those at the start of its step.
         marks: For each step, the multiple of its first outputs that was frozen, or else 0.
+        shortest: The least length of step that `limits` are applied to.
         renewals: The steps at which that was done so far, in order.
     """
 
@@ -60,6 +64,7 @@ class Frozen:
         # Another length of step needs other factors anyway.
         firsts = grid.firsts[np.flatnonzero(np.diff(grid.lengths, prepend=0))]
         self._planned: dict[int, float] = dict.fromkeys(firsts.tolist(), 1.0)
+        self.shortest = _SHORTEST * grid.end
         self._stops: list[int] = []
         self._room, self._warned = 0.0, False
         self._loaded: Floats | None = None
@@ -169,7 +174,8 @@ class Frozen:
         return outputs.reshape(len(outputs), -1, outputs.shape[-1])[packet, :, lane].T.copy()
 
     def _lead(self, step: int, values: Floats) -> float:
-        if self._changing.stepwise or step - (latest := self._latest(step)) > _FEW:
+        times, latest = self._grid.times, self._latest(step)
+        if self._changing.stepwise or times[step] - times[latest] > _SOON * times[-1]:
             return 1.0
         spread = [k for law in self._edges.laws for _, k in law.spread[::2]]
         grown = values[spread] > _NARROW[1] * self._kept[latest][spread]

@@ -75,7 +75,8 @@ class Remainder:
         if self.counts(scheme, k):
             self._operations.barrier(script)
             args = [outputs, frozen.outputs, state, self._remainder(k)]
-            self._add(script, "product", [*args, frozen.limits if guarded else _NO_LIMITS], guarded)
+            limits = frozen.limits if guarded else _NO_LIMITS
+            self._add(script, "product", [*args, limits], max(guarded, frozen.shortest))
 
     def tangent(
         self,
