@@ -57,7 +57,7 @@ def attribute_field(domain: Terrain, name: str, default: float | None) -> Floats
 def residents_of(domain: Terrain, features: Sequence[int]) -> Floats:
     """About how many live in each of the map's features; their areas if there is no population."""
     shapes = [domain.places[k].shape for k in features]
-    if any(shape is None for shape in shapes):
+    if not shapes or any(shape is None for shape in shapes):
         return np.ones(len(shapes))
     areas = shapely.area(shapes)
     if domain.population is None:

@@ -158,20 +158,19 @@ class Tabulation:
         owners = np.array([str(matched.regions[k]) for k in places])
         # In the domain's order, so that a region that lies within others holds over them.
         regions = tuple(name for name in domain.regions if name in owners)
-        weights: Floats = np.ones(len(places))
+        weights: Floats = np.full(len(places), np.nan)
         if len(regions) < len(places):
             features = [matched.features[k] for k in places]
-            weighed = None not in features
-            if weighed:
-                weights = residents_of(domain, [k for k in features if k is not None])
-            by = "residents" if domain.population is not None else "area"
-            progress.note(
-                f"{self._label}: each region takes the mean of its places{f', by {by}' * weighed}."
-            )
-        means = [
-            np.average(values[:, owners == name], axis=1, weights=weights[owners == name])
-            for name in regions
-        ]
+            drawn = [feature is not None for feature in features]
+            weights[drawn] = residents_of(domain, [k for k in features if k is not None])
+            by = f", by {'area' if domain.population is None else 'residents'}" * any(drawn)
+            progress.note(f"{self._label}: each region takes the mean of its places{by}.")
+        means = []
+        for name in regions:
+            own = weights[owners == name]
+            # A place that is known only by an alias counts as much as the others do on average.
+            own = np.nan_to_num(own, nan=1.0 if np.isnan(own).all() else float(np.nanmean(own)))
+            means.append(np.average(values[:, owners == name], axis=1, weights=own))
         return regions, np.stack(means, axis=1)
 
     def _whose(self, place: Any, group: Any) -> str:
