@@ -317,7 +317,49 @@ def test_counts_stay_counts_and_rates_are_values(tmp_path):
     assert mean("region,K\nWest,0.5\nEast,1.5", **{"as": "people"}) == pytest.approx(0.01)
     assert mean("region,b\nWest,0.2\nEast,0.4") == pytest.approx(0.3)
     assert mean("region,b\nWest,0.2", default=0.6) == pytest.approx(0.4)
+    with pytest.warns(FemepiWarning, match="taken as counts of people"):
+        assert mean("date,x,y,people\n2021-01-05,5,5,200\n2021-01-06,9,5,400") == pytest.approx(3)
+    assert mean("region,2020,2021\nWest,5,300\nEast,5,500") == pytest.approx(400)
     assert mean("x,y,people\n5,5,600", radius=2) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("flow", "initial"),
+    [("S -> I: S*I/(K + 1e-9)", {}), ("-> S: S*(1 - N/K)", {}), ("S -> I: S", {"S": "K - I"})],
+)
+def test_small_counts_are_known_by_their_use(tmp_path, flow, initial):
+    counts = written(tmp_path, "region,people\nWest,0.5\nEast,0.25")
+    model = Model([flow], compartments=["S", "I"], parameters={"K": counts})
+    with pytest.warns(FemepiWarning, match="taken as counts of people"):
+        Problem(Study(model, HALVES, initial=initial, end=1, folder=tmp_path))
+
+
+def test_diffusion_follows_a_series():
+    """A cosine decays by the integral of the coefficient, as it does with their mean."""
+    series = {"times": [0, 1.3, 3], "values": [0.1, 0.01, 0.05]}
+    mean = (0.13 + 0.017 + 0.05) / 4
+    fields = [
+        Study(
+            Model([], compartments=["S"], parameters={"moving": series}, diffusion={"S": d}),
+            HALVES,
+            initial={"S": "1 + cos(pi*x/2)"},
+            end=4,
+            step=0.05,
+        )
+        .run()
+        .field("S", time=4)
+        for d in (mean, series, "1*moving")
+    ]
+    assert fields[1] == pytest.approx(fields[0], abs=1e-4)
+    assert fields[2] == pytest.approx(fields[0], abs=1e-4)
+
+
+def test_a_ceiling_holds_on_both_sides_of_a_change():
+    model = Model(["S -> R: u*S"], parameters={"w": {"times": [0, 2, 4], "values": [1, 4, 2]}})
+    keys = {"controls": {"u": {"max": 1}}, "objective": {"running": "S + 0.01*u**2"}}
+    limit = {"peak": "w*u*S", "max": 0.1}
+    case = Study(model, initial={"S": 1}, end=6, step=0.05, constraints=[limit], **keys).run().case
+    assert case.final["R"] == pytest.approx(0.2 + 0.05 + 0.1, rel=0.02)
 
 
 def test_a_raster_gives_its_mean_over_each_cell(tmp_path):
@@ -374,9 +416,10 @@ def test_attributes_and_tables_finer_than_the_districts(tmp_path, provinces):
 
 def test_italy_s_mobility_by_province(shared):
     folder = shared / "data" / "italy"
+    aliases = {"Aosta": "Valle d'Aosta/Vallée d'Aoste", "Bolzano": "Trentino-Alto Adige/Südtirol"}
     with pytest.warns(FemepiWarning, match="small islands"):
         italy = Domain.from_outline(
-            folder / "limits_IT_provinces.topo.json", name="reg_name", size=60
+            folder / "limits_IT_provinces.topo.json", name="reg_name", size=60, aliases=aliases
         )
     built = study({"table": "bertuzzo_mob.csv"}, italy, folder, start=dt.date(2020, 2, 24))
     assert value_of(built, 3)["Piemonte"] == pytest.approx(0.8)

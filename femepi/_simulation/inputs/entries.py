@@ -14,7 +14,7 @@ from femepi._base.errors import InputError, located
 from femepi._base.names import fold, label_key, listed, shown
 from femepi._files.columns import meanings
 from femepi._files.columns.timing import PERIODS, TIME_NAMES, Times, read_times, time_column
-from femepi._files.dates import is_date
+from femepi._files.dates import is_date, is_year
 from femepi._files.numerals import is_numeral
 from femepi._files.periods import is_period
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
@@ -90,8 +90,9 @@ def entries_of(table: Table, spec: Mapping[str, Any], study: Setup, groups: Grou
     if time:
         starts, stops = (edge[:, None] for edge in _spans(table, time, spec, study))
     elif len(columns) > 1:
-        heads = read_table({"time": columns, "value": [0] * len(columns)})
-        starts, stops = _spans(heads.of_features(table.label, columns), "time", spec, study)
+        name = "year" if all(map(is_year, columns)) else "time"
+        heads = read_table({name: columns, "value": [0] * len(columns)})
+        starts, stops = _spans(heads.of_features(table.label, columns), name, spec, study)
     if not columns:
         free = [n for n in table.columns if n not in used and table.is_numeric(n)]
         labels = {label_key(label): k for k, label in enumerate(groups.labels)}
@@ -120,6 +121,7 @@ def has_times(table: Table, spec: Mapping[str, Any]) -> bool:
     """Whether the values change with a column of times, or stand under dates."""
     column = table.find(spec["column"]) if isinstance(spec.get("column"), str) else None
     wide = column is None and len(table.date_columns) > 1
+    wide |= "column" not in spec and sum(map(is_numeral, table.names)) > 1
     return wide or _time_column(table, {"column": column} if column else {}) is not None
 
 

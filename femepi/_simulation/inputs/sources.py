@@ -9,14 +9,16 @@ import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError, collected_warnings, located, warn
+from femepi._base.errors import InputError, collected_warnings, located
 from femepi._base.names import label_key, shown
 from femepi._files.columns.timing import TIME_NAMES
+from femepi._files.tables import Table
 from femepi._geometry.people.counts import density_of, is_count
 from femepi._geometry.people.population import from_attribute
 from femepi._model.courses import Course
 from femepi._model.groups import Groups
 from femepi._simulation.inputs import entries
+from femepi._simulation.inputs.counted import are_people
 from femepi._simulation.inputs.features import attribute_field
 from femepi._simulation.inputs.listing import AXES, Listing, is_listed
 from femepi._simulation.inputs.tables import Tabulation
@@ -27,7 +29,6 @@ Read = Listing | Floats | Mapping[str, Any]
 _SOURCES = ("table", "raster", "attribute")
 _ONLY_OF_PEOPLE = {"lon", "lat", "x", "y", "town", "radius", "scale", "add", "density"}
 _ONLY_OF_VALUES = {"time", "periods", "between", "default", "gaps"}
-_CROWD = 1000  # a count this large may have a fraction, as modelled ones do
 
 
 def is_data(value: Any, study: Setup) -> bool:
@@ -132,7 +133,7 @@ def _read(value: Any, key: str, study: Setup, groups: Groups) -> Read:
         if meant or not _countable(spec, study):
             raise
         return spec
-    if not meant and _are_people(raster.pixels, spec, key, study):
+    if not meant and are_people(raster.pixels, _label(spec["raster"]), key, study):
         return spec
     return raster.in_cells(default)
 
@@ -143,20 +144,32 @@ def _table(
     if not sure and not isinstance(spec.get("column", ""), str):
         return spec  # counts in several columns are added
     table = entries.table_of(spec, study)
-    if not sure and not entries.has_times(table, spec):
-        numbers = None
-        with suppress(InputError), collected_warnings():
-            found = entries.entries_of(table, spec, study, groups)
-            if found.matched or found.groups is not None:
-                numbers = np.concatenate([table.numbers(name) for name in found.columns])
-                sure = found.matched is None
-        if numbers is None and _countable(spec, study):
-            return spec
-        if numbers is not None and not sure and _are_people(numbers, spec, key, study):
-            return spec
+    if not sure and _counts_people(table, spec, key, study, groups):
+        return spec
     checks.table(spec, "a table of values", entries.KEYS)
     found = entries.entries_of(table, spec, study, groups)
     return Tabulation(found, spec, study, groups).listing()
+
+
+def _counts_people(
+    table: Table, spec: dict[str, Any], key: str, study: Setup, groups: Groups
+) -> bool:
+    timed = entries.has_times(table, spec)
+    where = table.find("lon", "longitude", "long", "lng", "x", "easting", "town", "city", "ville")
+    scattered = where is not None and len(set(table.texts(where))) > 1
+    if timed and not scattered:
+        return False
+    try:
+        with collected_warnings():
+            found = entries.entries_of(table, spec, study, groups)
+            numbers = np.concatenate([table.numbers(name) for name in found.columns])
+    except InputError:
+        return _countable(spec, study)
+    if found.matched:
+        return not timed and are_people(numbers, _label(spec["table"]), key, study)
+    # Dated rows at many points may be cases, which add up, or the readings of weather stations.
+    counted = found.groups is None and _countable(spec, study)
+    return counted and (not timed or are_people(numbers, _label(spec["table"]), key, study))
 
 
 def _countable(spec: Mapping[str, Any], study: Setup) -> bool:
@@ -166,29 +179,8 @@ def _countable(spec: Mapping[str, Any], study: Setup) -> bool:
     return False
 
 
-def _are_people(numbers: Floats, spec: Mapping[str, Any], key: str, study: Setup) -> bool:
-    """Whether numbers by place are counts, which a study has not said. It is told if in doubt."""
-    numbers = numbers[np.isfinite(numbers)]
-    source = spec.get("table", spec.get("raster"))
-    label = shown(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the table"
-    seeds = study.model.parameters.get(name := key.partition(".")[2]) is not None and any(
-        isinstance(value, str) and value.split(" - ")[0].strip() == name
-        for value in study.initial.values()
-    )
-    top, whole = numbers.max(initial=0), not (numbers % 1).any()
-    if not seeds and (numbers.min(initial=0) < 0 or (top <= 1 and not whole)):
-        return False
-    if people := bool(seeds or top >= _CROWD or (whole and top > 1)):
-        warn(
-            f"{key}: the numbers in {label} were taken as counts of people, and spread as people "
-            'per km². Add as = "values" if each holds all through its place, or as = "people".'
-        )
-    else:
-        warn(
-            f"{key}: the numbers in {label} were taken as values, each holding all through its "
-            'place. Add as = "people" if they are counts to spread per km², or as = "values".'
-        )
-    return people
+def _label(source: object) -> str:
+    return shown(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the table"
 
 
 def _with_named_index(data: Any, study: Setup, groups: Groups) -> Any:

@@ -118,7 +118,7 @@ class Tabulation:
         step = _frequency(starts) if self._stops is None else 0.0
         stops = starts + step if self._stops is None else self._stops
         regular = bool(step) or self._stops is not None
-        if regular and (stops[-1] <= 0 or starts[0] >= self._end):
+        if (regular and stops[-1] <= 0) or starts[0] >= self._end:
             raise InputError(
                 f"{label} runs from {self._moment(0)} to {self._moment(-1)}, and the run starts at "
                 f"{moment(0, self._study)}, so none of it falls in the run. Check time.start."
