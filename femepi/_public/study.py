@@ -41,6 +41,7 @@ from femepi._storage.summary import summary
 if TYPE_CHECKING:
     import pandas as pd
     import pyvista
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from femepi._views.equations.equations import Equations
@@ -52,6 +53,8 @@ class Study(Setup):
     Args:
         model: The compartments, flows, parameters and diffusion.
         domain: A `Domain` or an `skfem.Mesh`.
+        groups: One key with a list of labels, as in `{"age": ["young", "old"]}`, which splits every
+            compartment of people. `"population"` beside it says how the residents divide.
         initial: People per km² in each compartment, in any form that a parameter takes, or a count
             such as `{"people": 100, "town": "Casablanca"}`. Expressions may use `population` and
             other compartments. Well mixed, the values are head counts.
@@ -196,6 +199,15 @@ class Result(Record):
     ) -> "pd.DataFrame | pd.Series":
         """See `Simulation.totals`."""
         return self.case.totals(name, by=by)
+
+    def to_xarray(self, *, case: str | None = None) -> "xr.DataArray":
+        """People by `time`, `region`, `group` and `compartment`. It needs the extra `xarray`.
+
+        The regions are the districts, or else those drawn, cut so that they add up to the whole.
+        """
+        from femepi._views.labelled import to_xarray
+
+        return to_xarray(self.study, self.cases[case_name(self, case)])
 
     def plan_table(self) -> "pd.DataFrame":
         """The doses by region and period, as in `plan.csv`. `Study.simulate` takes it back."""

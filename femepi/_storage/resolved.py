@@ -21,6 +21,7 @@ from femepi._simulation.movement.borders import rims_of
 from femepi._simulation.movement.journeys import JOURNEY_OPTIONS, read_journeys
 from femepi._simulation.problem import problem_of
 from femepi._simulation.setup import Setup
+from femepi._storage.group_tables import with_group_data
 from femepi._storage.study_tables import from_tables, to_tables
 
 _OF_VALUES = ("initial", "parameters", "diffusion", "drift", "travel", "commuting")
@@ -34,6 +35,7 @@ def to_resolved(study: Setup) -> dict[str, Any]:
     tables["diffusion"] = {k: v for k, v in tables["diffusion"].items() if k not in forms}
     with collected_warnings():  # the run has given them
         _hold_data(tables, study)
+    with_group_data(tables, study)
     if domain is None:
         return {"tables": tables, "domain": None, "operators": {}}
     for table in (

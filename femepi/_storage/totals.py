@@ -11,6 +11,7 @@ from femepi._files.writing import write_csv
 from femepi._simulation.records.case import Simulation
 
 _MOST_TIMES = 1000
+_MOST_GROUP_ROWS = 200_000
 
 
 def write_totals(path: Path, case: Simulation, start: datetime.date | None) -> None:
@@ -21,10 +22,27 @@ def write_totals(path: Path, case: Simulation, start: datetime.date | None) -> N
     write_csv(path, header, _rows(case, names, start))
 
 
+def write_group_totals(path: Path, case: Simulation, start: datetime.date | None) -> None:
+    """The same for each group. With many groups and regions, it has fewer times."""
+    split, domain = case.trace.split, case.trace.domain
+    assert split is not None
+    names, before = [*split.levels, *split.counts], ["time", *(["date"] if start else []), "region"]
+    header = [*split.levels, *(f"cumulative {name}" for name in split.counts)]
+    key = "group" if split.key in (*before, *header) else split.key
+    places = len(split.labels) * (1 + len(domain.regions if domain else ()))
+    most = min(_MOST_TIMES, max(1, _MOST_GROUP_ROWS // places))
+    rows = (
+        [*row[: len(before)], label, *row[len(before) :]]
+        for label, part in case.groups.items()
+        for row in _rows(part, names, start, most)
+    )
+    write_csv(path, [*before, key, *header], rows)
+
+
 def _rows(
-    case: Simulation, names: list[str], start: datetime.date | None
+    case: Simulation, names: list[str], start: datetime.date | None, most: int = _MOST_TIMES
 ) -> Iterator[list[object]]:
-    steps = _reported_steps(case.times)
+    steps = _reported_steps(case.times, most)
     by_zone = np.stack([case.trace.by_zone(name)[steps] for name in names], axis=-1)
     regions = case.trace.domain.sites.membership if case.trace.domain else {}
     whole = "total"
@@ -37,9 +55,9 @@ def _rows(
             yield [time, *date, region, *totals]
 
 
-def _reported_steps(times: np.ndarray) -> list[int]:
+def _reported_steps(times: np.ndarray, most: int) -> list[int]:
     """Whole days where the steps land on many of them, and otherwise every step, within a limit."""
     last = len(times) - 1
     days = np.flatnonzero(np.abs(times - np.round(times)) < 1e-9)
     steps = days if len(days) >= max(20, times[-1]) else np.arange(last)
-    return sorted({*steps[:: math.ceil(len(steps) / _MOST_TIMES)].tolist(), last})
+    return sorted({*steps[:: math.ceil(len(steps) / most)].tolist(), last})

@@ -16,7 +16,7 @@ from femepi._storage.fits import fit_summary, store_fit
 from femepi._storage.results import store_result
 from femepi._storage.study_text import write_tables
 from femepi._storage.summary import summary
-from femepi._storage.totals import write_totals
+from femepi._storage.totals import write_group_totals, write_totals
 from femepi._views.outdated import outdated_files
 from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
 from femepi._views.pictures.fits import distributions, fitted_curves
@@ -32,6 +32,8 @@ def save_result(result: Record, folder: Path) -> None:
         store_result(result, draft)
         for name, case in result.cases.items():
             write_totals(draft.top / f"{name}.csv", case, result.study.start)
+            if case.trace.split is not None:
+                write_group_totals(draft.top / f"{name}-groups.csv", case, result.study.start)
         if result.study.domain is not None:
             write_series(result, draft)
         save_overview(result, draft.top / "overview.png")

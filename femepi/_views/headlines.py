@@ -5,6 +5,9 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
 from femepi._simulation.records.optimisation import Attained, Optimisation
 from femepi._simulation.records.record import Record
+from femepi._views.by_group import group_rows
+
+_MOST_GROUPS = 20
 
 
 def headlines(result: Record) -> str:
@@ -20,6 +23,9 @@ def headlines(result: Record) -> str:
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = [["", *cases], *([label, *(c.get(label, "") for c in columns)] for label in labels)]
     lines = [study.title, f"{place}; {timing}", "", *aligned(rows), ""]
+    if case.trace.split is not None:
+        header, figures, note = group_rows(result, _MOST_GROUPS)
+        lines += [*aligned([header, *figures]), *filter(None, [note]), ""]
     averted, before = result.infections_averted, result.baseline.infections
     if result.controlled is not None and averted is not None and before:
         lines.append(f"Infections averted: {digits(averted)} ({averted / before:.1%})")

@@ -42,8 +42,10 @@ class Quantity:
         return self._values(case, frame, raster.image)
 
     def _values(self, case: Simulation, frame: int, placed: Callable[[Floats], Floats]) -> Floats:
+        fields = case.trace.all_fields
+
         def summed(names: tuple[str, ...]) -> Floats:
-            return placed(reduce(np.add, (case.trace.fields[name][frame] for name in names)))
+            return placed(reduce(np.add, (fields[name][frame] for name in names)))
 
         if not self.among:
             return summed(self.parts)
@@ -146,6 +148,12 @@ def quantity(result: Record, name: str | None) -> Quantity | Action:
     known = quantities(result)
     if result.baseline.trace.infected:
         known.setdefault("infected", watched(result))
+    if name is not None and name not in known and (split := result.baseline.trace.split):
+        people, among = {n: (n,) for n in split.levels}, _residents(result)
+        for label in split.labels:
+            for own, parts in {"infected": result.baseline.trace.infected, **people}.items():
+                names = [tuple(f"{n}[{label}]" for n in these) for these in (parts, among)]
+                known |= {f"{own}[{label}]": Quantity(f"{own}[{label}]", *names)} if parts else {}
     return watched(result) if name is None else named(known, name)
 
 

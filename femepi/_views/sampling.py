@@ -27,7 +27,7 @@ def sample(
     if name == "infected" and name not in case.trace.fields and case.trace.infected:
         parts = [case.trace.fields[key] for key in case.trace.infected]
     else:
-        parts = [named(case.trace.fields, name)]
+        parts = [named(case.trace.all_fields, name)]
     labels, places = _labelled(at)
     matrix = _interpolation(domain, places, lonlat)
     values = np.array([sum(matrix @ part[k] for part in parts) for k in range(len(parts[0]))])

@@ -6,6 +6,7 @@ from femepi._simulation.records.digits import Digits, amount
 from femepi._simulation.records.outcome import Outcome
 
 Row = dict[str, str | float]
+_MOST_GROUPS = 6  # that get a column each
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,7 +57,9 @@ def _figures(outcome: Outcome, baseline: Outcome) -> Row:
             "averted": averted,
             "peak": outcome.peak or 0.0,
         }
-    return figures | {f"doses {name}": doses for name, doses in outcome.doses.items()}
+    figures |= {f"doses {name}": doses for name, doses in outcome.doses.items()}
+    by_group = outcome.group_doses if 1 < len(outcome.group_doses) <= _MOST_GROUPS else {}
+    return figures | {f"doses to {label}": doses for label, doses in by_group.items()}
 
 
 def written(table: Alternatives | Budgets) -> list[dict[str, str]]:

@@ -1,6 +1,6 @@
 """The headline figures of one case, to set beside others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Outcome:
         constraints: The value that each of the study's constraints attains.
         infected: The people infected at `times`.
         error: The relative error that sets how many digits are printed.
+        group_doses: The doses of all controls in each group, by its label.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Outcome:
     times: Floats
     infected: Floats | None
     error: float = Digits().error
+    group_doses: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def _of(cls, name: str, case: Simulation, constraints: int) -> "Outcome":
@@ -45,4 +47,5 @@ class Outcome:
             times=case.times[kept],
             infected=case.trace.by_zone("infected").sum(axis=1)[kept] if case.peak else None,
             error=Digits.of([case]).error,
+            group_doses={a: sum(g.doses.values()) for a, g in case.groups.items() if case.doses},
         )

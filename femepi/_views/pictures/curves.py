@@ -1,6 +1,7 @@
 """Charts against time, and of how a plan was found. Each fills the axes that it is given."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from matplotlib.lines import Line2D
 from femepi._base.arrays import Floats
 from femepi._simulation.records.optimisation import EndSearch
 from femepi._simulation.records.record import Record
+from femepi._views.pictures.groups import group_charts
 from femepi._views.pictures.maps import Scale
 from femepi._views.pictures.sheet import Chart, finish
 from femepi._views.pictures.style import ACTION, CASES, COLOURS, FAINT, Style, clipped
@@ -31,6 +33,7 @@ def charts(result: Record) -> list[Chart]:
         if count > len(COLOURS):
             title = f"The {len(COLOURS)} of {count} compartments that change most"
         found.append(Chart("compartments", title, partial(_compartments, result)))
+    found += group_charts(result)
     if result.controlled is not None:
         found += _control_charts(result)
     if (optimisation := result.case.optimisation) and (search := optimisation.end_search):
@@ -80,7 +83,7 @@ def _control_charts(result: Record) -> list[Chart]:
         schedule = result.plan.get(name)
         if schedule is not None and len(schedule.regions) > 1:
             found.append(_regional_chart(result, name))
-        else:
+        elif not (schedule and len(schedule.groups) > 1):
             curves[name] = _control_curve(result, name)
     names = list(curves)
     tops = [top for curve in curves.values() if (top := np.abs(curve[1]).max()) > 0] or [1]
@@ -99,7 +102,7 @@ def _control_curve(result: Record, name: str) -> _Curve:
     case = result.case
     schedule = case.plan.get(name)
     if schedule is not None and schedule.regions:
-        return np.repeat(schedule.times, 2)[1:-1], np.repeat(schedule.values[:, 0], 2), None
+        return np.repeat(schedule.times, 2)[1:-1], np.repeat(schedule.values[:, 0].ravel(), 2), None
     mean, low, high = Action(name, result.study).spread(case)
     return case.frame_times, mean, None if np.allclose(low, high, atol=0) else np.array([low, high])
 
@@ -118,10 +121,12 @@ def _controls(result: Record, curves: dict[str, _Curve], axes: Axes) -> None:
 
 def _regional_chart(result: Record, name: str) -> Chart:
     schedule = result.plan[name]
+    if groups := schedule.groups:
+        schedule = replace(schedule, values=schedule.values.mean(axis=2))
     effort = np.diff(schedule.times) @ np.abs(schedule.values)
     order = np.argsort(-effort, kind="stable")[:_MOST_REGIONS]
     names = [clipped(schedule.regions[column], _LONGEST_NAME) for column in order]
-    title = f"Control {name} by region"
+    title = f"Control {name} by region" + ", mean of the groups" * (len(groups) > 1)
     if len(order) < len(effort):
         title += f": the {len(order)} highest of {len(effort):,}"
     low, high = min(float(schedule.values.min()), 0), float(schedule.values.max())

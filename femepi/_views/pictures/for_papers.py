@@ -33,6 +33,7 @@ def write_figures(
     kinds = [checks.choice(kind, "formats", _FORMATS) for kind in checks.texts(formats, "formats")]
     shown = [
         *charts(result),
+        *plots.group_bars(result),
         *plots.region_charts(result),
         *chain(*plots.alternative_charts(result).values()),
         *plots.convergence_charts(result),

@@ -11,6 +11,7 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets, written
 from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
 from femepi._simulation.records.record import Record
+from femepi._views.by_group import group_rows
 from femepi._views.headlines import allowed, attained, r0_basis
 from femepi._views.pictures.style import clipped
 from femepi._views.quantities import CASE_TITLES, moment, still_rising, watched
@@ -179,6 +180,15 @@ def regions(result: Record) -> Table | None:
     if np.sum(list(ranked.values()), axis=0).max() > 1:
         notes.append("Some regions overlap, so the rows do not add up to the whole.")
     return Table(["Region", *columns.values()], rows, " ".join(notes))
+
+
+def groups(result: Record) -> Table | None:
+    if result.baseline.trace.split is None:
+        return None
+    header, rows, note = group_rows(result, MOST_ROWS)
+    moved = "People are counted in the group that they are in at the time."
+    rows = [[clipped(label, _LONGEST_NAME), *cells] for label, *cells in rows]
+    return Table([clipped(cell, _LONGEST_NAME) for cell in header], rows, f"{moved} {note}".strip())
 
 
 def method(result: Record) -> Table:

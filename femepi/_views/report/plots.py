@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from femepi._simulation.records.record import Record
+from femepi._views.by_group import leading_groups
 from femepi._views.pictures.comparisons import budget_charts, comparison_charts
 from femepi._views.pictures.sheet import Chart, finish
 from femepi._views.pictures.style import CASES, COLOURS, clipped
@@ -82,6 +83,32 @@ def region_charts(result: Record) -> list[Chart]:
         found.append(chart("infections", "New infections", "people", list(result.cases)))
     for name in list(result.controlled.doses)[:_MOST_CONTROLS] if result.controlled else ():
         found.append(chart(f"doses {name}", f"Doses ({name})", "doses", ["controlled"]))
+    return found
+
+
+def group_bars(result: Record) -> list[Chart]:
+    """Infections and doses for every 100 people of each group."""
+    if (split := result.baseline.trace.split) is None or len(split.labels) < 2:
+        return []
+    labels = leading_groups(result, _MOST_BARS + 6)
+    people = sum(level[:, 0].sum(axis=1) for level in split.levels.values()) + np.full(1, 1e-200)
+    scope = f"by {split.key}" + f": {len(labels)} of {len(people)}" * (len(labels) < len(people))
+
+    def chart(count: str, title: str, cases: list[str]) -> Chart:
+        bars = {}
+        for key in cases:
+            totals = np.array(
+                [g.trace.counts[count].sum() for g in result.cases[key].groups.values()]
+            )
+            bars[key] = (100 * totals / people)[[*map(split.index, labels)]].tolist()
+        name, names = f"group-bars-{count.replace(' ', '-')}", [clipped(a, 26) for a in labels]
+        return _bar_chart(name, f"{title} {scope}", "per 100 people at the start", names, bars)
+
+    found = []
+    if result.baseline.trace.infected:
+        found.append(chart("infections", "New infections", list(result.cases)))
+    for name in list(result.controlled.doses)[:_MOST_CONTROLS] if result.controlled else ():
+        found.append(chart(f"doses {name}", f"Doses ({name})", ["controlled"]))
     return found
 
 

@@ -33,6 +33,8 @@ def write_report(result: Record, path: Path) -> None:
         "alternatives": {
             key: pictures(shown) for key, shown in plots.alternative_charts(result).items()
         },
+        "groups": findings.groups(result),
+        "group_bars": pictures(plots.group_bars(result)),
         "regions": findings.regions(result),
         "region_bars": pictures(plots.region_charts(result)),
         "region_curves": [(clipped(n, 100), s) for n, s in regional_charts(result).items()],

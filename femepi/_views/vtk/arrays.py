@@ -10,6 +10,8 @@ from femepi._geometry.meshes.terrain import Terrain
 from femepi._planning.adjoints import adjoints_of
 from femepi._simulation.records.record import Record
 
+_MOST_GROUPS = 20  # beyond them, each group has one array: its infected
+
 
 @dataclass(frozen=True)
 class MeshArrays:
@@ -52,8 +54,20 @@ class MeshArrays:
 
 
 def frame_fields(result: Record, case: str, adjoint: bool | None = None) -> dict[str, Floats]:
-    """States, controls and, if asked for here or by the study, adjoints: each (frames, nodes)."""
-    fields = dict(result.cases[case].trace.fields)
+    """States, controls and, if asked for here or by the study, adjoints: each (frames, nodes).
+
+    Those that add up the groups come first, and then each group's, as in `S[old]`.
+    """
+    trace = result.cases[case].trace
+    few = trace.split is None or len(trace.split.labels) <= _MOST_GROUPS
+    fields = dict(trace.all_fields if few else trace.fields)
+    if trace.split is not None and not few and trace.infected:
+        infected = np.sum([trace.split.fields[name] for name in trace.infected], axis=0)
+        fields |= trace.split.labelled({"infected": infected})
     if result.study.output.adjoint if adjoint is None else adjoint:
-        fields |= {f"adjoint {name}": v for name, v in adjoints_of(result, case).items()}
-    return fields
+        adjoints = adjoints_of(result, case)
+        fields |= {f"adjoint {name}": v for name, v in adjoints.items() if name in fields}
+    if trace.split is None:
+        return fields
+    # A label may hold what XML or HDF5 cannot have in a name.
+    return {re.sub(r"[\x00-\x1f\ufffe\uffff/.]", "_", name): v for name, v in fields.items()}
