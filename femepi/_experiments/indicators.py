@@ -11,7 +11,7 @@ averaged gradients. So every term belongs to the midpoint of an edge.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -31,17 +31,21 @@ def node_errors(result: Result) -> Floats:
     problem, case = problem_of(result.study), result.case
     space, names = problem.space, problem.compartments
     edges = _Edges(space)
-    transport = [_Transport(edges, movement) for movement in problem.baseline.movements]
     data = {**problem.scope.data, ACTING: float(case is result.controlled)}
     rates = problem.network.rates()
 
     def at_sites(fields: Mapping[str, Floats], frame: int) -> Floats:
         return np.column_stack([space.at_sites(field[frame]) for field in fields.values()])
 
+    def known_at(frame: int) -> dict[str, Any]:
+        known = {**data, "t": case.frame_times[frame]}
+        return known | {
+            n: space.at_sites(case.field(n)[frame]) for n in (*names, *problem.controls)
+        }
+
     def lumping(expressions: list[sympy.Expr], frame: int) -> tuple[Floats, Floats]:
         """The expressions at the sites, and their midpoint values less the mean of the ends."""
-        known = {**data, "t": case.frame_times[frame]}
-        known |= {n: space.at_sites(case.field(n)[frame]) for n in (*names, *problem.controls)}
+        known = known_at(frame)
         ends = _evaluated(problem.scope, expressions, known, len(space.sites.node))
         middles = {name: edges.mean(v) if np.ndim(v) else v for name, v in known.items()}
         excess = _evaluated(problem.scope, expressions, middles, edges.count) - edges.mean(ends)
@@ -56,6 +60,8 @@ def node_errors(result: Result) -> Floats:
         ends, excess = lumping([*rates, problem.running], frame)
         bubble = edges.bubbles(p)
         rate = edges.area * (excess[:, -1] + _dot(edges.mean(p) + bubble, excess[:, :-1]))
+        if not frame or problem.changing.outputs:
+            transport = [_Transport(edges, move) for move in problem.movements_at(known_at(frame))]
         rate += sum(part.errors(y, p, bubble) for part in transport)
         now = _Frame(time, y, ends[:, :-1], p, bubble, rate)
         if before is not None:

@@ -119,7 +119,8 @@ def epidemic(**options):
     return fe.Study(model, domain, **settings | options)
 
 
-SPIKE = {"S": "1 + x/10", "I": "20 if (x - 3)**2 + (y - 2)**2 < 0.05 else 0"}
+# Sharp enough for the first step to need the fallback.
+SPIKE = {"S": "1 + x/10", "I": "0.02 if (x - 3)**2 + (y - 2)**2 < 0.1 else 0"}
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ class Conditions:
         gain: dict[str | None, sympy.Expr] = {None: sympy.S.Zero}
         gain.update(zip(names, symbols, strict=True))
         moves = [(sympy.Add(*rates), gain[to] - gain[at]) for (at, to), rates in routes.items()]
-        moves += stated.motion.on_borders(self.adjoints)
+        moves += stated.motion.on_borders(self.adjoints) + stated.motion.within(self.adjoints)
         self.chain = Chain(stated.scope, write)
         self.slopes, self._introduced = self.chain.gradient(
             [*self.costs, *moves], [*names, *problem.controls]

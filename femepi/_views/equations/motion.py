@@ -22,6 +22,11 @@ _DRIFT = "div(#1*#2)", r"\nabla \cdot \left(#1 \, #2\right)"
 _DRIFT_ADJOINT = "#1.grad(#2)", r"#1 \cdot \nabla #2"
 _FLUX = "#1*grad(#2)", r"#1 \nabla #2"
 _RESIDENT_FLUX = "#1*#3*grad(#2/#3)", r"#1 \, #3 \, \nabla \frac{#2}{#3}"
+_DESCENT = "-#1*grad(#2)", r"-#1 \nabla #2"
+_GRADIENTS = "grad(#1).grad(#2)", r"\nabla #1 \cdot \nabla #2"
+_PRODUCT = "#1*#2", r"#1 \, #2"
+_SLIDING = "#1*grad(#2).grad(#3)", r"#1 \, \nabla #2 \cdot \nabla #3"
+_FOLLOWED = "div(#1*#2*grad(#3))", r"\nabla \cdot \left(#1 \, #2 \, \nabla #3\right)"
 _OPERATOR = "#1(#2)", "#1 #2"
 _OPERATOR_ADJOINT = "transposed(#1)(#2)", "{#1}^{*} #2"
 _TRAVEL = (
@@ -47,7 +52,11 @@ class Motion:
         self._values = {n: m.diffusion for n, m in given.items() if any(m.diffusion)}
         self._velocities = {n: m.velocity for n, m in given.items() if any(m.velocity)}
         self._coefficients = self._symbols("d D kappa", list(self._values))
-        self._drifts = self._symbols("v b w", list(self._velocities))
+        self._descents = {n: (m.strength, m.down) for n, m in given.items() if m.down is not None}
+        self._drifts = self._symbols("v b w", [*self._velocities, *self._descents])
+        self._strengths, self._potentials = (
+            self._symbols(stems, list(self._descents)) for stems in ("c chi k", "phi U V")
+        )
         self._forms = self._symbols("A K", [n for n, m in given.items() if m.form is not None])
         self._conditions = problem.borders.conditions
         self._border_forms = self._symbols(
@@ -61,7 +70,7 @@ class Motion:
                 (self._coefficients, self._values, ("xx", "xy", "yy")),
                 (self._drifts, self._velocities, ("x", "y")),
             )
-            for symbol, v in zip(symbols.values(), values.values(), strict=True)
+            for symbol, v in ((symbols[name], v) for name, v in values.items())
             if len(v) > 1
         }
         journeys = problem.journeys
@@ -72,11 +81,21 @@ class Motion:
             for stems in ("rho n_0 w", "M Q", "f g h", "W Y", "P Z")
         )
         self._in_space = problem.scope.following(
-            name for name, value in problem.scope.data.items() if np.ndim(value)
+            [
+                *(name for name, value in problem.scope.data.items() if np.ndim(value)),
+                *problem.compartments,
+                *(
+                    name
+                    for name, control in problem.controls.items()
+                    if control.varies != "time" or control.where
+                ),
+            ]
         )
 
     def coefficients(self) -> list[tuple[sympy.Expr, sympy.Expr]]:
         scalars = [(self._coefficients[n], v[0]) for n, v in self._values.items() if len(v) == 1]
+        for name, parts in self._descents.items():
+            scalars += zip((self._strengths[name], self._potentials[name]), parts, strict=True)
         return scalars + [pair for entries in self._entries.values() for pair in entries]
 
     def terms(self, name: str, unknown: Markup, *, adjoint: bool = False) -> list[sympy.Expr]:
@@ -103,6 +122,55 @@ class Motion:
         if name in self._travellers:
             terms.append(write.add(fill(*operator, self._travel[0], unknown), Role.STATE))
         return terms
+
+    def descents(self) -> list[Equation]:
+        """The velocity of each compartment that drifts down a gradient."""
+        return [
+            Equation(
+                self.write(self._drifts[name]),
+                [
+                    fill(
+                        *_DESCENT,
+                        self.write(self._strengths[name]),
+                        self.write(self._potentials[name]),
+                    )
+                ],
+            )
+            for name in self._descents
+        ]
+
+    def within(self, adjoints: Mapping[str, sympy.Expr]) -> list[tuple[sympy.Expr, sympy.Expr]]:
+        """Each coefficient that changes, and the Hamiltonian's slope in it.
+
+        Movement adds ∇p·(v y - D ∇y) to the Hamiltonian, for a compartment y and its adjoint p.
+        """
+        write, pairs = self.write, []
+
+        def add(
+            value: sympy.Expr, sign: sympy.Expr | int, template: tuple[str, str], *parts: Markup
+        ) -> None:
+            weight = sign * write.add(fill(*template, *parts), Role.ADJOINT)
+            pairs.append((self._resolved(value), weight))
+
+        for name in self.problem.changing.motions if self.problem.space.domain else ():
+            y, p, entries = write(name), write(adjoints[name]), self._values.get(name, ())
+            level, sign = y, sympy.Integer(-1)
+            if self._keeps_residents:
+                level = fill("#1/#2", r"\left(\frac{#1}{#2}\right)", y, self._residents)
+                sign = -write.add(self._residents, Role.PARAMETER)
+            if len(entries) == 1:
+                add(entries[0], sign, _GRADIENTS, p, level)
+            else:
+                for entry, pairings in zip(entries, (["xx"], ["xy", "yx"], ["yy"]), strict=False):
+                    for a, b in pairings:
+                        add(entry, sign, _PRODUCT, _along(a, p), _along(b, level))
+            for entry, axis in zip(self._velocities.get(name, ()), "xy", strict=False):
+                add(entry, 1, _PRODUCT, y, _along(axis, p))
+            if name in self._descents:
+                strength, down = self._descents[name]
+                add(strength, -1, _SLIDING, y, p, write(self._potentials[name]))
+                add(down, 1, _FOLLOWED, write(self._strengths[name]), y, p)
+        return pairs
 
     def travel(self, *, adjoint: bool = False) -> list[Equation]:
         """The definition of the travel operator, or of its adjoint, if anyone travels."""
@@ -224,3 +292,7 @@ class Motion:
     def _symbols(self, stems: str, names: list[str]) -> dict[str, sympy.Expr]:
         symbols = self.write.family(stems, [self.write(name) for name in names], Role.PARAMETER)
         return dict(zip(names, symbols, strict=True))
+
+
+def _along(axis: str, unknown: Markup) -> Markup:
+    return fill(f"d_{axis}(#1)", rf"\partial_{axis} #1", unknown)

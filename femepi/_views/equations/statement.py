@@ -8,6 +8,7 @@ import sympy
 from femepi._model.functions import Pick
 from femepi._model.network import network_of
 from femepi._model.operators import SHARE
+from femepi._model.parse import names_in
 from femepi._model.scope import Scope
 from femepi._simulation.controls import zones_in
 from femepi._simulation.declarations import regions_of
@@ -122,7 +123,10 @@ class Statement:
         for name, value in self.scope.definitions.items():
             if name in used and (name in self.varying or name in problem.fixed):
                 equations += self._given(write(name), value)
-        equations += self.motion.travel()
+        for symbol, value in self.motion.coefficients():
+            if names_in(value) & self.varying:
+                equations += self._given(write(symbol), value)
+        equations += [*self.motion.descents(), *self.motion.travel()]
         boundary = [e for n in problem.compartments for e in self.motion.boundary(n, write(n))]
         said = meanings(problem.scope.operators([*problem.rates, *problem.integrands]), self._share)
         return [
@@ -162,7 +166,8 @@ class Statement:
             if name in used:
                 equations += self._given(self.write(name), value)
         for symbol, value in self.motion.coefficients():
-            equations += self._given(self.write(symbol), value)
+            if not names_in(value) & self.varying:
+                equations += self._given(self.write(symbol), value)
         if isinstance(end := self.problem.study.end, int | float):
             equations.append(Equation(self.end, [self.write(end)]))
         return Section("Parameters", tuple(equations))
