@@ -19,7 +19,7 @@ from femepi._fem.space import Space
 from femepi._model.operators import NEARBY, NODES, OVERALL, SITES, TOTAL, ZONES
 from femepi._native import products
 from femepi._native.packing import aligned
-from femepi._native.script import Script
+from femepi._native.script import Operand, Script
 
 _DENSE_FROM = 0.1  # the share of entries from which a dense product is the faster
 
@@ -42,7 +42,7 @@ class Mixing:
         self.matrix = np.asarray(matrix, float)
 
     def __call__(self, values: Any) -> Any:
-        if np.ndim(values) == 2 and len(self.matrix) > 1:
+        if np.shape(values)[-2:-1] == (len(self.matrix),):
             return self.matrix @ values
         sums = self.matrix.sum(axis=1, keepdims=True)
         return values * (sums if len(sums) > 1 else sums.item())
@@ -51,8 +51,9 @@ class Mixing:
         return self
 
     def add(
-        self, script: Script, space: Space, source: Floats, target: Floats, *, transposed: bool
+        self, script: Script, space: Space, source: Floats, target: Operand, *, transposed: bool
     ) -> None:
+        assert isinstance(target, np.ndarray)
         packing, (reach, entries) = space.packing, self._bands[transposed]
         for task, part in enumerate(packing.parts):
             span = packing.packet_start[list(part.blocks)].tolist()
@@ -113,7 +114,7 @@ class Exchange:
         return self
 
     def add(
-        self, script: Script, space: Space, source: Floats, target: Floats, *, transposed: bool
+        self, script: Script, space: Space, source: Floats, target: Operand, *, transposed: bool
     ) -> None:
         gather, spread = self._ends[transposed]
         columns, shared = source.shape[1], len(space.packing.parts) > 1
@@ -220,11 +221,11 @@ class Smoothing:
         return found if rows > 1 or np.ndim(values) == 2 else found[0]
 
     def add(
-        self, script: Script, space: Space, source: Floats, target: Floats, *, transposed: bool
+        self, script: Script, space: Space, source: Floats, target: Operand, *, transposed: bool
     ) -> None:
         """In place: the source is the target."""
-        for state in target if space.domain else ():
-            self._solver(*target.shape[2:4]).solve(script, state, transposed=transposed)
+        for state in source if space.domain else ():
+            self._solver(*source.shape[2:4]).solve(script, state, transposed=transposed)
 
     def _factorise(self, groups: int, count: int) -> Implicit:
         lengths = np.repeat(np.broadcast_to(self._lengths, groups), count)
@@ -252,10 +253,10 @@ def _in_panels(matrix: Floats, height: int) -> Floats:
     return panels
 
 
-def _add_sparse(script: Script, matrix: sparse.csr_array, source: Floats, target: Floats) -> None:
+def _add_sparse(script: Script, matrix: sparse.csr_array, source: Floats, target: Operand) -> None:
     """The source may be stored row by row, or column by column."""
     indices = [array.astype(np.int32, copy=False) for array in (matrix.indptr, matrix.indices)]
     strides = [stride // 8 for stride in source.strides]
     held = source if source.flags.c_contiguous else source.T
-    args = [*target.shape, *strides, *indices, matrix.data, held, target]
+    args = [matrix.shape[0], source.shape[1], *strides, *indices, matrix.data, held, target]
     script.add(0, products.sparse_product(), args)

@@ -1,4 +1,4 @@
-"""Movement operators: implicit diffusion within the mesh, and explicit travel across it."""
+"""Movement within the mesh, which steps treat implicitly."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -99,23 +99,6 @@ class Fixed(NamedTuple):
 
     places: Bools  # (nodes, compartments)
     all_zero: bool
-
-
-@dataclass(frozen=True)
-class Coupling:
-    """An explicit linear term on the flat, node-major state: local @ y + spread @ mix @ gather @ y.
-
-    `local` is diagonal. `gather` has a row for each of a few pools, such as a region's travellers.
-    """
-
-    local: sparse.csr_array
-    spread: sparse.csr_array
-    gather: sparse.csr_array
-    mix: sparse.csr_array | None = None
-
-    def transposed(self) -> "Coupling":
-        mix = None if self.mix is None else self.mix.T.tocsr()
-        return Coupling(self.local, self.gather.T.tocsr(), self.spread.T.tocsr(), mix)
 
 
 def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:

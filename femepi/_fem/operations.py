@@ -1,15 +1,15 @@
 """Kernels and array operations, each added to a script for every part of the space."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Floats, Ints
-from femepi._fem.coupling import add_product
 from femepi._fem.system import Addressing, System
 from femepi._model.operators import NODES, SITES, ZONES
+from femepi._native.compiler import native
 from femepi._native.kernels import ABSENT, SCATTERED, kernel
 from femepi._native.packing import aligned
 from femepi._native.script import Moving, Operand, Script
@@ -45,6 +45,8 @@ class Operations:
             *(packing.packet_start, packing.packet_patch, packing.weights, packing.shares),
             *(self.fields, self.constants, read, *columns, self.offsets, times),
         ]
+        self._steps = len(times) - 1
+        self._kept: dict[tuple, Moving] = {}
         self._tallies: dict[tuple, Floats] = {}
         self._held: dict[tuple, tuple[Floats, Floats]] = {}
 
@@ -61,16 +63,20 @@ class Operations:
         reals: Sequence[float],
         ways: int = 1,
         outputs: Operand | None = None,
+        stage: Hashable = None,
     ) -> None:
         """Every phase of the program, with its maps between them. `args` start with the state.
 
-        `outputs` takes the program's outputs or their tangents, or holds their cotangents.
+        `outputs` takes the program's outputs or their tangents, or holds their cotangents. Results
+        by zone are few and dear, so at a named `stage` they are kept for the derivatives.
         """
-        last = self.program.last
-        call = partial(self._phase, script, reals=reals, outputs=outputs)
+        last, batches = self.program.last, self.program.batches
+        call = partial(self._phase, script, reals=reals, outputs=outputs, stage=stage)
+        kept = kind != "values" and stage is not None
         for phase in range(last):
-            call(phase, "values", [args[0], 0, 0], 1)
-            self._apply(script, phase, "values", 1)
+            if not kept or any(b.phase == phase and b.layout != ZONES for b in batches):
+                call(phase, "values", [args[0], 0, 0], 1)
+                self._apply(script, phase, "values", 1, stage)
         if kind == "values":
             call(last, kind, args, ways)
         elif kind == "tangent":
@@ -92,11 +98,13 @@ class Operations:
         *,
         reals: Sequence[float],
         outputs: Operand | None,
+        stage: Hashable,
     ) -> None:
         program, packing = self.program, self.packing
         ports: list[Operand] = []
         for k, batch in enumerate(program.ports):
             arrays: list[Operand] = [*self._buffers(k, "values", 1), *self._buffers(k, kind, ways)]
+            arrays[1] = self._results(k, stage)
             if outputs is not None and not batch.map:
                 arrays = [outputs] * 4
             ports += [*arrays, self._scratch((k, kind), ways * len(batch.operands))]
@@ -106,13 +114,24 @@ class Operations:
         for task, part in enumerate(packing.parts):
             script.add(task, routine, [*part.blocks, *part.patches, *shared], reals)
 
-    def _apply(self, script: Script, phase: int, kind: str, ways: int) -> None:
+    def _apply(
+        self, script: Script, phase: int, kind: str, ways: int, stage: Hashable = None
+    ) -> None:
         """The maps that follow a phase, or their transposes."""
         for k, batch in enumerate(self.program.batches):
             if batch.phase == phase:
                 operands, results = self._buffers(k, kind, ways)
-                ends = (results, operands) if kind == "adjoint" else (operands, results)
-                self._maps[k].add(script, self.space, *ends, transposed=kind == "adjoint")
+                source, target = (results, operands) if kind == "adjoint" else (operands, results)
+                into = self._results(k, stage) if kind == "values" else target
+                self._maps[k].add(script, self.space, source, into, transposed=kind == "adjoint")
+
+    def _results(self, port: int, stage: Hashable) -> Operand:
+        results = self._buffers(port, "values", 1)[1]
+        if stage is None or self.program.ports[port].layout != ZONES:
+            return results
+        if (port, stage) not in self._kept:
+            self._kept[port, stage] = Moving(np.zeros((self._steps, *results.shape)))
+        return self._kept[port, stage]
 
     def _buffers(self, port: int, kind: str, ways: int) -> tuple[Floats, Floats]:
         """The operands and results of a batch, shaped as `maps` describes."""
@@ -162,10 +181,12 @@ class Operations:
         self, script: Script, target: Floats, matrix: sparse.csr_array, source: Operand
     ) -> None:
         """Add matrix @ source to the target. The source must be whole, and stay so for now."""
+        indices = [array.astype(np.int32, copy=False) for array in (matrix.indptr, matrix.indices)]
         block = self.width * self.packing.lanes
         for task, part in enumerate(self.packing.parts):
             rows = (part.blocks[0] * block, part.blocks[1] * block)
-            add_product(script, task, matrix, target, source, rows)
+            args = [*rows, *indices, matrix.data, target, source]
+            script.add(task, native("products", "multiply"), args, [1.0])
 
     def gathered(self, by_patch: Floats) -> np.ndarray | float:
         """A gradient in the plan, from one in the zonal controls by step and patch."""

@@ -1,18 +1,17 @@
 """One step of any scheme written out as a script: forward, linearised, and transposed."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from copy import copy
-from functools import cache, partial
+from functools import partial
 
 from scipy import sparse
 
 from femepi._base.arrays import Floats
 from femepi._fem.changing.frozen import Frozen
 from femepi._fem.changing.remainder import Remainder
-from femepi._fem.coupling import Coupler
 from femepi._fem.grid import SAME_TIME, Grid
 from femepi._fem.implicit import Implicit
-from femepi._fem.movement import Coupling, Movement
+from femepi._fem.movement import Movement
 from femepi._fem.operations import Operations
 from femepi._fem.schemes import Scheme, Stage
 from femepi._fem.system import Addressing, Series, System
@@ -43,7 +42,6 @@ class StepWriter:
         self.width, self.size, self.plan = operations.width, operations.size, operations.plan
         self.sums = (operations.rows, len(system.program.integrands))
         self._gamma, self._grid = gamma, grid
-        self._coupler = cache(partial(_coupler, system.coupling, operations))
         self._pins = Pins.of(system)
         self._buffers: dict[tuple, Floats] = {}
         self.frozen: Frozen | None = None
@@ -81,8 +79,9 @@ class StepWriter:
         into: Floats,
         sums: Operand,
         outputs: Operand | None = None,
+        stage: Hashable = None,
     ) -> None:
-        self._kernel(script, "values", time, [state, into, sums], outputs=outputs)
+        self._kernel(script, "values", time, [state, into, sums], outputs=outputs, stage=stage)
 
     def outputs(self, script: Script, time: float | None, state: Operand, into: Floats) -> None:
         spare = self.buffer("spare"), self.buffer("spare", shape=self.sums)
@@ -123,11 +122,9 @@ class StepWriter:
                 self._solve(script, state)
             if stage.time is not None and k < len(states) - 1:
                 outputs = remainder.outputs(k) if remainder else None
-                self.rates(script, stage.time, state, rates[k], sums[k], outputs)
+                self.rates(script, stage.time, state, rates[k], sums[k], outputs, (scheme, k))
                 if remainder:
                     remainder.forward(script, scheme, k, state, self.dt * guarded)
-                if self._travel:
-                    self._travel.add(script, rates[k], state)
         if series is not None:
             self._integrate(script, scheme, series, sums)
 
@@ -143,10 +140,11 @@ class StepWriter:
         changes: Sequence[Operand],
         seeds: Floats,
         outputs: Operand | None = None,
+        stage: Hashable = None,
     ) -> None:
         """`changes` are those of the state, and the arrays for those of the rates and sums."""
         args = [state, *changes, seeds, len(seeds)]
-        self._kernel(script, "tangent", time, args, len(seeds), outputs)
+        self._kernel(script, "tangent", time, args, len(seeds), outputs, stage)
 
     def tangent(
         self,
@@ -188,12 +186,10 @@ class StepWriter:
                 continue
             arrays = (changes[k], rates[k], sums[k])
             outputs = remainder.output_changes(k, len(change)) if remainder else None
-            self.rate_changes(script, stage.time, states[k], arrays, seeds, outputs)
+            self.rate_changes(script, stage.time, states[k], arrays, seeds, outputs, (scheme, k))
             if remainder:
                 remainder.tangent(script, scheme, k, states[k], changes[k], stretches)
             for way, row in enumerate(rates[k]):
-                if self._travel:
-                    self._travel.add(script, row, changes[k][way])
                 if stretch := stretches[way]:
                     combine(script, row, [(1, row), (stretch, self._rate(scheme, k))])
         self._integrate(script, scheme, series, sums)
@@ -206,10 +202,11 @@ class StepWriter:
         state: Operand,
         cotangents: Sequence[Operand],
         outputs: Operand | None = None,
+        stage: Hashable = None,
     ) -> None:
         """`cotangents` are those of the rates and sums, then the arrays for those of the state,
         the plan, and the controls by patch."""
-        self._kernel(script, "adjoint", time, [state, *cotangents], outputs=outputs)
+        self._kernel(script, "adjoint", time, [state, *cotangents], outputs=outputs, stage=stage)
 
     def adjoint(
         self,
@@ -239,11 +236,9 @@ class StepWriter:
                 outputs = None
                 if remainder:
                     outputs = remainder.pull_outputs(script, scheme, k, states[k], self.dt, pulled)
-                self.pull_rates(script, stage.time, states[k], operands, outputs)
+                self.pull_rates(script, stage.time, states[k], operands, outputs, (scheme, k))
                 if remainder:
                     remainder.pull_state(script, scheme, k, pulled[k])
-                if self._return_travel:
-                    self._return_travel.add(script, pulled[k], of_rates)
                 terms.append((1, pulled[k]))
                 terms += self._pins.returned(self, scheme, k) if self._pins else []
             if terms:
@@ -263,14 +258,6 @@ class StepWriter:
     def _take(self, dt: float) -> None:
         self.dt, self.implicit_time = dt, self._gamma * dt
         self._implicit = self._factorised(self.implicit_time)
-
-    @property
-    def _travel(self) -> Coupler | None:
-        return self._coupler(transposed=False)
-
-    @property
-    def _return_travel(self) -> Coupler | None:
-        return self._coupler(transposed=True)
 
     def _rate(self, scheme: Scheme, stage: int) -> Floats:
         return self.buffer("rate", stage if scheme.stages[stage].time is not None else 0)
@@ -298,16 +285,10 @@ class StepWriter:
         args: Sequence[Operand | int],
         ways: int = 1,
         outputs: Operand | None = None,
+        stage: Hashable = None,
     ) -> None:
         nudge = min(max(_NUDGE, 2 * SAME_TIME * self._grid.end / self.dt), 0.25)
         share = 1.0 if time is None else min(max(time, nudge), 1 - nudge)
-        self.operations.kernel(script, kind, args, [share, self._grid.edges[-2]], ways, outputs)
-
-
-def _coupler(
-    coupling: Coupling | None, operations: Operations, *, transposed: bool
-) -> Coupler | None:
-    if coupling is None:
-        return None
-    coupling = coupling.transposed() if transposed else coupling
-    return Coupler(coupling, operations.packing, operations.width)
+        self.operations.kernel(
+            script, kind, args, [share, self._grid.edges[-2]], ways, outputs, stage
+        )

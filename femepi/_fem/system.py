@@ -8,7 +8,7 @@ from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import SolverError
 from femepi._fem.changing.edges import Changing
 from femepi._fem.maps import Map
-from femepi._fem.movement import Coupling, Fixed, Movement
+from femepi._fem.movement import Fixed, Movement
 from femepi._fem.space import Space
 from femepi._model.program import Program
 
@@ -23,7 +23,6 @@ class System:
     fields: Floats  # (sites, fields)
     initial: Floats  # (nodes, groups * compartments)
     movements: tuple[Movement, ...] = ()
-    coupling: Coupling | None = None
     maps: tuple[Map, ...] = ()  # one for each of the program's batches
     fixed: Fixed | None = None
     changing: Changing | None = None  # `movements` then add only borders to its columns

@@ -13,7 +13,7 @@ from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._model.operators import SITES, Applied, Nearby, length_term
 from femepi._model.parse import symbols_in
-from femepi._model.scope import Scope
+from femepi._model.scope import LIFTED, Scope
 
 Statement = tuple[sympy.Symbol, sympy.Expr]
 TIME = sympy.Symbol("t")
@@ -182,7 +182,7 @@ def build_program(
     }
     for symbol in inputs:
         if not np.isfinite(known[symbol.name]).all():
-            what = "an operator's argument" if symbol.name.startswith("lifted ") else symbol.name
+            what = "an operator's argument" if symbol.name.startswith(LIFTED) else symbol.name
             raise InputError(
                 f"{what} is not finite everywhere. Look in its definition for a division "
                 "by zero, or a root or logarithm of a negative number."
@@ -252,4 +252,4 @@ def _in_batches(
 
 
 def _as_written(symbol: sympy.Symbol, scope: Scope) -> sympy.Expr:
-    return scope.definitions[symbol.name] if symbol.name.startswith("lifted ") else symbol
+    return scope.definitions[symbol.name] if symbol.name.startswith(LIFTED) else symbol

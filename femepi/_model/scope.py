@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache, reduce
 from graphlib import CycleError, TopologicalSorter
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from femepi._model.operators import (
 from femepi._model.parse import names_in
 
 Value = Any  # a float or an array of them: (sites,), (groups, 1) or (groups, sites)
+LIFTED = "lifted "  # starts the names of operators and of their arguments
 
 
 class Scope:
@@ -113,9 +115,13 @@ class Scope:
     def frozen(
         self, expressions: Sequence[sympy.Expr], bound: Mapping[str, Value]
     ) -> tuple["Scope", list[sympy.Expr]]:
-        """The same with each operator's result as data, so that any site can be taken alone."""
+        """The same with what acts at a distance as data, so that any site can be taken alone."""
         scope, plain = self.lifted(expressions)
-        local = {n: v for n, v in scope.definitions.items() if not isinstance(v, Applied)}
+        local = {
+            name: value
+            for name, value in scope.definitions.items()
+            if not isinstance(value, Applied) or self.data[value.args[0].name].layout == SITES
+        }
         results = scope.definitions.keys() - local.keys()
         known = _values(scope, map(sympy.Symbol, results), bound)
         guarded = self.states | (results & scope.following(self.states))
@@ -206,7 +212,8 @@ class _Lifter:
 
     def __init__(self, scope: Scope) -> None:
         self.named: dict[sympy.Expr, sympy.Symbol] = {}
-        self._scope = scope
+        self._scope, taken = scope, scope.definitions.keys() | scope.data.keys()
+        self._names = (name for k in count() if (name := f"{LIFTED}{k}") not in taken)
 
     def plain(self, expression: sympy.Expr) -> sympy.Expr:
         if not operators_in(expression):
@@ -231,10 +238,7 @@ class _Lifter:
         if value.is_Symbol:
             return value
         if value not in self.named:
-            taken = len(self._scope.definitions) + len(self.named)
-            while f"lifted {taken}" in self._scope.definitions:
-                taken += 1_000_000
-            self.named[value] = sympy.Symbol(f"lifted {taken}")
+            self.named[value] = sympy.Symbol(next(self._names))
         return self.named[value]
 
 

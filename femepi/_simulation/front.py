@@ -31,15 +31,17 @@ def check_front(problem: Problem) -> None:
     # Sites are drawn in proportion to the people at them.
     counted = np.cumsum(people[space.sites.node] * space.sites.weight)
     sites = np.searchsorted(counted, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * counted[-1])
-    known = {**problem.scope.data, **problem.at_start()}
-    known = {name: at_some(value, sites) for name, value in known.items()}
-    rates = problem.network.rates()
+    known, motions = problem.at_start(), problem.motions
+    written = [entry for motion in motions.values() for entry in motion.diffusion]
+    scope, plain = problem.scope.frozen([*problem.network.rates(), *written], known)
+    rates, lifted = plain, dict(zip(written, plain[len(problem.compartments) :], strict=True))
+    known = {name: at_some(value, sites) for name, value in (scope.data | known).items()}
     jacobian, diffusion = np.zeros((2, _SAMPLE, len(infected), len(infected)))
     for row, name in enumerate(infected):
         for column, other in enumerate(infected):
-            jacobian[:, row, column] = _mean(problem.scope.slope(rates[columns[row]], other, known))
+            jacobian[:, row, column] = _mean(scope.slope(rates[columns[row]], other, known))
         if name in problem.motions:
-            entries = [problem.scope.evaluate(e, known) for e in problem.motions[name].diffusion]
+            entries = [scope.evaluate(lifted[e], known) for e in problem.motions[name].diffusion]
             diffusion[:, row, row] = _mean(slowest(entries))
     if not np.isfinite(jacobian).all():
         return

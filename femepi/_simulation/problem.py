@@ -16,7 +16,7 @@ from femepi._fem.changing.edges import Changing
 from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
 from femepi._fem.maps import Mixing, standard_maps
-from femepi._fem.movement import Coupling, Movement
+from femepi._fem.movement import Movement
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.space import space_of
 from femepi._fem.system import System
@@ -36,9 +36,10 @@ from femepi._simulation.groups.values import mixed_names, one_group
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
 from femepi._simulation.movement.changing import ChangingMotions
+from femepi._simulation.movement.exchanges import Exchanges
 from femepi._simulation.movement.mobility import Mobility
 from femepi._simulation.movement.motions import Motion, motions_of
-from femepi._simulation.movement.travel import Travel, travel_of
+from femepi._simulation.movement.travel import SCALE, Travel, travel_term, travellers
 from femepi._simulation.setup import Setup, latest_end, timed
 from femepi._simulation.values import Values
 
@@ -54,7 +55,6 @@ class Problem:
         scope: Every definition, with data at the sites.
         controls: The controls that a plan sets, with `start` and `stop` as times.
         fixed: The names of the other declared controls.
-        rates: Each compartment's rate for the program, with its borders: see `Borders.rate`.
         gains: The net flow, within the domain, into each compartment that has a border.
         integrands: The position of each recorded expression in a run's series.
         common: With groups, the compartments that exist once. Every group holds the same copy.
@@ -79,6 +79,8 @@ class Problem:
         self.fixed = [name for name in self.timed if name not in self.controls]
 
         definitions = self._definitions([*(observed or {}).values()])
+        self.exchanges = Exchanges(study, values)
+        definitions |= self.exchanges.definitions
         self.initial = {
             name: values.field(study.initial.get(name, 0), f"initial.{name}", default=0)
             for name in self.compartments
@@ -100,10 +102,12 @@ class Problem:
         data |= {name: Mixing(matrix) for name, matrix in values.by_group.matrices.items()}
         self.scope = Scope(definitions, data | extents(conditions), self.compartments)
         self._split_by_group(observed_groups or {})
+        defined, data = self.scope.definitions, self.scope.data
+        self.start = Scope(defined | self.initial, {**data, TIME.name: 0.0})
+        self.scope = Scope(defined, data | self.exchanges.settle(self._living), self.compartments)
         varying = [*self.compartments, *self.controls, ACTING, TIME.name]
         self.borders = Borders(conditions, self.scope, varying)
         inside = dict(zip(self.compartments, self.network.rates(), strict=True))
-        self.rates = [self.borders.rate(name, rate) for name, rate in inside.items()]
         self.gains = {name: inside[name] for name in self.borders.names}
         self.changing = ChangingMotions(
             self.space,
@@ -126,9 +130,17 @@ class Problem:
             *self.gains.values(),
         ]
         self.integrands = {expression: k for k, expression in enumerate(dict.fromkeys(recorded))}
-        self.start = Scope(
-            self.scope.definitions | self.initial, {**self.scope.data, TIME.name: 0.0}
-        )
+        if self.exchanges.definitions:
+            starts = [
+                self.at_start(bound, initial=self.initial_state()) for bound in ("min", "max")
+            ]
+            self.exchanges.check(self.scope, starts, latest_end(study) if study.end else 0.0)
+
+    @cached_property
+    def rates(self) -> list[sympy.Expr]:
+        """Each compartment's rate for the program, with travel and borders: see `Borders.rate`."""
+        inside = zip(self.compartments, self.network.rates(), strict=True)
+        return [self.borders.rate(n, rate + travel_term(self.journeys, n)) for n, rate in inside]
 
     @cached_property
     def readings(self) -> Readings:
@@ -217,27 +229,17 @@ class Problem:
 
     @cached_property
     def journeys(self) -> Travel | None:
-        residents = self.residents
-        if self.study.travel is None:
+        if self.study.travel is None or self.exchanges.travel is None:
             return None
         names, people = self.compartments, self.network.people
         moves = [move for move in self.mobility.movements() if move.flux.nnz]
         moving = {names[k % len(names)] for move in moves for k in move.compartments}
         moving |= self.changing.motions.keys()
-        return travel_of(
-            self.study.travel,
-            self.space,
-            self._people() if residents is None else residents,
-            compartments=self.compartments,
-            mobile=[name for name in people if name in moving] or list(people),
-            folder=self.study.folder,
-        )
+        mobile = [name for name in people if name in moving] or list(people)
+        return Travel(self.exchanges.travel, travellers(self.study.travel, names, mobile))
 
-    @cached_property
-    def travel(self) -> Coupling | None:
-        return (
-            self.journeys.coupling(self.compartments * self.groups.count) if self.journeys else None
-        )
+    def _living(self) -> Floats:
+        return self._people() if self.residents is None else self.residents
 
     def _people(self) -> Floats:
         return self.people_by_group().sum(axis=0)
@@ -276,7 +278,6 @@ class Problem:
             fields=np.ascontiguousarray(np.transpose(fields), dtype=float),
             initial=self.initial_state(changes),
             movements=self.mobility.movements(changes),
-            coupling=self.travel,
             fixed=self.borders.fixed(self.compartments),
             changing=self._changing,
             maps=maps_of(program, self.scope, bound),
@@ -427,7 +428,8 @@ class Problem:
         """Each expression may use only what is known where it is evaluated."""
         scope = self.scope
         moved = (value for motion in self.motions.values() for value in motion.expressions)
-        acted_on = scope.reach([*self.rates, *moved])
+        rates = map(self.borders.rate, self.compartments, self.network.rates())
+        acted_on = scope.reach([*rates, *moved, SCALE])
         for name in self.timed:
             if name not in acted_on:
                 raise InputError(

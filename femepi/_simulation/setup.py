@@ -38,6 +38,7 @@ class Setup:
     constraints: Sequence[Constraint] = ()
     borders: Sequence[Mapping[str, Any]] = ()
     travel: Mapping[str, Any] | None = None
+    commuting: Mapping[str, Any] | None = None
     fitting: Mapping[str, Any] | None = None
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)

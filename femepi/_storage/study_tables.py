@@ -22,7 +22,7 @@ _MODEL = ("compartments", "flows", "infected", "people", "movement", "controls")
 # The key in the file, and the argument of Study that takes its value as it is.
 _DIRECT = {
     **{key: key for key in ("title", "groups", "initial", "controls", "objective", "constraints")},
-    **{key: key for key in ("borders", "travel", "solver", "output")},
+    **{key: key for key in ("borders", "travel", "commuting", "solver", "output")},
     "fit": "fitting",
 }
 _TABLES = ("model", "parameters", "diffusion", "drift", "domain", "regions", "time", *_DIRECT)

@@ -6,6 +6,7 @@ import femepi as fe
 from femepi._simulation.problem import problem_of
 from femepi._simulation.r0 import next_generation
 from femepi._simulation.r0.number import defined_r0
+from femepi._simulation.r0.slopes import travel_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore:no flow joins")
 SIS = ["S -> I: beta*S*I/N", "I -> S: gamma*I"]
@@ -70,7 +71,9 @@ def dense_r0(study, beta, transitions):
     problem = problem_of(study)
     space, system = problem.space, problem.controlled
     moves = sum(move.rate(space.mass, 3).toarray() for move in system.movements)
-    if (travel := system.coupling) is not None:
+    if journeys := problem.journeys:
+        moving = [name in journeys.compartments for name in problem.compartments]
+        travel = travel_matrix(journeys.links, 1.0, moving, 1)
         moves += (travel.local + travel.spread @ travel.mix @ travel.gather).toarray()
     kept = np.flatnonzero(np.arange(3 * space.nodes) % 3)
     losses = np.kron(np.eye(space.nodes), transitions) - moves[np.ix_(kept, kept)]

@@ -31,7 +31,7 @@ def passive(domain=DOMAIN, diffusion=None, movement=None, **options):
 
 
 def journeys_of(**travel):
-    return problem_of(passive(travel=travel)).journeys.journeys
+    return problem_of(passive(travel=travel)).journeys.links.journeys
 
 
 def test_travel_converges_to_the_exact_solution_between_regions():

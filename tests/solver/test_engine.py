@@ -11,12 +11,13 @@ from scipy.sparse.linalg import spsolve
 import femepi as fe
 from femepi._fem.adjoint import Tape
 from femepi._fem.grid import Grid
-from femepi._fem.movement import Coupling
 from femepi._fem.system import Direction
 from femepi._native import factor, threads
 from femepi._simulation.problem import Problem, problem_of
+from femepi._simulation.r0.slopes import travel_matrix
 
 REGIONS = {"west": {"box": [0, 0, 4, 6]}, "town": {"disc": [4, 3, 1.5]}}
+REGIONS["east"] = {"box": [7, 0, 10, 6]}
 
 
 def study(size=0.15, **changes):
@@ -32,15 +33,8 @@ def study(size=0.15, **changes):
         end=2,
         controls={"u": {"max": 0.5, "where": "west"}, "v": {"max": 1, "varies": "region"}},
         objective={"running": "I + I**2/9 + 30*(u**2 + v**2)", "final": "I*x"},
+        travel={"gravity": 0.05, "regions": ["west", "east"]},
     ).replace(**changes)
-
-
-def travelling(system):
-    """Any linear term will do: here two pools, which swap their travellers."""
-    size = system.initial.size
-    gather = sparse.csr_array(np.arange(size) % 3 == [[0], [1]]) * (0.1 / size)
-    local, mix = -0.2 * sparse.eye_array(size), sparse.csr_array([[0.0, 2.0], [1.0, 0.0]])
-    return replace(system, coupling=Coupling(local.tocsr(), gather.T.tocsr() * size, gather, mix))
 
 
 def prepared(problem, system, steps=10, end=2):
@@ -57,7 +51,7 @@ def gradient(engine, plan, cost, budget=None):
 @pytest.mark.parametrize("size", [1, 0.15])
 def test_an_euler_step_agrees_with_numpy_and_superlu(size):
     problem = problem_of(study(size, scheme="euler"))
-    system, space = travelling(problem.controlled), problem.space
+    system, space = problem.controlled, problem.space
     engine, layout, plan, _ = prepared(problem, system, steps=1, end=0.1)
     engine.run(plan)
 
@@ -67,7 +61,7 @@ def test_an_euler_step_agrees_with_numpy_and_superlu(size):
     x = space.at_sites(space.domain.points[:, 0])
     flows = beta * S * I / (S + I + R), (0.2 + x / 50 + v) * I, u * S
     rates = [-flows[0] - flows[2], flows[0] - flows[1], flows[1] + flows[2]]
-    state, travel = system.initial.ravel(), system.coupling
+    state, travel = system.initial.ravel(), travel_matrix(problem.journeys.links, 1, [1, 1, 0], 1)
     rate = np.transpose([space.sites.to_nodes(values) for values in rates]).ravel()
     rate += travel.local @ state + travel.spread @ (travel.mix @ (travel.gather @ state))
     moving = sum(move.rate(space.mass, 3) for move in system.movements)
@@ -80,7 +74,7 @@ def test_an_euler_step_agrees_with_numpy_and_superlu(size):
 def test_the_gradient_is_exact(monkeypatch, scheme, compact):
     monkeypatch.setattr(factor, "COMPACT_FROM", 0 if compact else 10**9)
     problem = problem_of(study(scheme=scheme))
-    engine, _, plan, cost = prepared(problem, travelling(problem.controlled))
+    engine, _, plan, cost = prepared(problem, problem.controlled)
     direction = np.random.default_rng(1).standard_normal(len(plan))
     ahead, behind = (cost.value(engine.run(plan + h * direction)) for h in (1e-4, -1e-4))
     assert gradient(engine, plan, cost) @ direction == pytest.approx((ahead - behind) / 2e-4, 1e-7)
@@ -132,7 +126,7 @@ def test_memory_does_not_grow_over_gradients():
 def test_threads_change_no_digit(monkeypatch):
     monkeypatch.setattr(threads._SHARE, "allowed", lambda count: count)
     problem = problem_of(study(0.06))
-    engine, _, plan, cost = prepared(problem, travelling(problem.controlled), steps=20)
+    engine, _, plan, cost = prepared(problem, problem.controlled, steps=20)
     assert len(engine.packing.parts) > 4
     found = []
     for count in ("1", "2", "3"):
@@ -147,12 +141,12 @@ def test_tangents_agree_with_differences(size):
     problem = Problem(study(size), free=["b", "d"])
 
     def objective(b=1.0, d=1.0, scale=1.0, end=2.0):
-        system = travelling(problem.system({"b": b, "d": d}))
+        system = problem.system({"b": b, "d": d})
         system = replace(system, initial=scale * system.initial)
         engine, _, plan, cost = prepared(problem, system, end=end)
         return cost.value(engine.run(plan))
 
-    engine, _, plan, cost = prepared(problem, travelling(problem.controlled))
+    engine, _, plan, cost = prepared(problem, problem.controlled)
     directions = {
         "b": Direction(constants=np.array([1.0, 0.0])),
         "d": Direction(np.array([0.0, 1.0]), movements=problem.mobility.slopes("d", {})),

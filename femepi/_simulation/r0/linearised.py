@@ -11,7 +11,7 @@ from scipy.sparse import linalg
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._fem.implicit import resolvent
-from femepi._fem.movement import Coupling, Movement
+from femepi._fem.movement import Movement
 from femepi._fem.space import Space
 
 Entries = Mapping[tuple[int, int], Floats]  # (row, column) of a small matrix, at each node
@@ -21,11 +21,25 @@ ENDLESS = (
 )
 
 
+@dataclass(frozen=True)
+class Coupling:
+    """Travel, on a flat and node-major state: local @ y + spread @ mix @ gather @ y.
+
+    `local` is diagonal, and `gather` has a row for each region's travellers in each column.
+    """
+
+    local: sparse.csr_array
+    spread: sparse.csr_array
+    gather: sparse.csr_array
+    mix: sparse.csr_array
+
+
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Rows and columns are the `width` compartments. Vectors are (compartments, nodes).
+    """Rows and columns are the `width` columns of a state. Vectors are (columns, nodes).
 
     `active` lists those from which infection can still be passed on, each before any it feeds.
+    Where operators act at a distance, the remainders add what the entries of F and V leave out.
     """
 
     space: Space
@@ -36,6 +50,20 @@ class Linearised:
     people: Floats
     movements: Sequence[Movement] = ()
     travel: Coupling | None = None
+    birth_remainder: Callable[[Floats], Floats] | None = None
+    transition_remainder: Callable[[Floats], Floats] | None = None
+
+    @property
+    def _distant(self) -> bool:
+        return bool(self.birth_remainder or self.transition_remainder)
+
+    @cached_property
+    def _rank(self) -> dict[int, int]:
+        return {k: place for place, k in enumerate(self.active)}
+
+    def _born(self, state: Floats) -> Floats:
+        born = product(self.births, state)
+        return born + self.birth_remainder(state) if self.birth_remainder else born
 
     @cached_property
     def _moving(self) -> dict[int, Movement]:
@@ -47,20 +75,17 @@ class Linearised:
 
     def _stay(self, cases: Floats) -> Floats:
         """The time that these new cases go on to spend in each compartment and place."""
-        if self.travel is None and all(
-            self.active.index(row) >= self.active.index(column) for row, column in self.transitions
-        ):
+        rank = self._rank
+        back = {key: v for key, v in self.transitions.items() if rank[key[0]] < rank[key[1]]}
+        if not (self.travel or back or self.transition_remainder):
             return self._sweep(cases)
 
         def preconditioned(vector: Floats) -> Floats:
             swept = self._sweep(vector.reshape(cases.shape))
-            back = {
-                (row, column): values
-                for (row, column), values in self.transitions.items()
-                if self.active.index(row) < self.active.index(column)
-            }
             rest = product(back, swept) - self._journeys(swept)
             rest[self.active] -= self._leaving[self.active] * swept[self.active]
+            if self.transition_remainder:
+                rest[self.active] += self.transition_remainder(swept)[self.active]
             return vector + rest.ravel()
 
         operator = linalg.LinearOperator((cases.size,) * 2, preconditioned, dtype=float)
@@ -84,14 +109,8 @@ class Linearised:
         if self.travel is None:
             return np.zeros_like(state)
         flat, travel = state.T.ravel(), self.travel
-        arriving = travel.spread @ (self._mix @ (travel.gather @ flat))
+        arriving = travel.spread @ (travel.mix @ (travel.gather @ flat))
         return (travel.local @ flat + arriving).reshape(-1, self.width).T
-
-    @cached_property
-    def _mix(self) -> sparse.csr_array:
-        assert self.travel is not None
-        pools = self.travel.gather.shape[0]
-        return sparse.eye_array(pools, format="csr") if self.travel.mix is None else self.travel.mix
 
     @cached_property
     def _leaving(self) -> Floats:
@@ -127,7 +146,7 @@ class Linearised:
                 spread, gather = self.travel.spread[kept], self.travel.gather[:, kept]
                 one = sparse.eye_array(gather.shape[0])
                 system = sparse.block_array(
-                    [[system, None, -spread], [-gather, one, None], [None, -self._mix, one]]
+                    [[system, None, -spread], [-gather, one, None], [None, -self.travel.mix, one]]
                 )
             # The nodes are already in elimination order, and an M-matrix needs no pivoting.
             factor = linalg.splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)

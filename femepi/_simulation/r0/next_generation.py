@@ -13,7 +13,7 @@ from scipy.sparse import linalg
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
-from femepi._simulation.r0.linearised import ENDLESS, Linearised, product
+from femepi._simulation.r0.linearised import ENDLESS, Linearised
 
 _MOST_SHIFTED = 150_000  # unknowns; the coupled factorisation takes seconds beyond this
 
@@ -27,7 +27,7 @@ class NextGeneration(Linearised):
         births, transitions = (np.zeros((len(nodes), self.width, len(self.active))) for _ in "FV")
         for dense, entries in ((births, self.births), (transitions, self.transitions)):
             for (row, column), values in entries.items():
-                dense[:, row, self.active.index(column)] = values[nodes]
+                dense[:, row, self._rank[column]] = values[nodes]
         try:
             stay = np.linalg.inv(transitions[:, self.active])
         except np.linalg.LinAlgError:
@@ -57,6 +57,8 @@ class NextGeneration(Linearised):
     @cached_property
     def _uniform(self) -> bool:
         """Movement cannot matter if it keeps people among places that are all alike."""
+        if self._distant:
+            return False
         home = self.people > 0
         for values in (*self.births.values(), *self.transitions.values()):
             if np.ptp(values[home]) > 1e-12 * np.abs(values[home]).max():
@@ -82,7 +84,7 @@ class NextGeneration(Linearised):
     @cached_property
     def _principal(self) -> tuple[float, Floats]:
         nodes, seeded = self.space.nodes, self._seeded
-        if not self._moving and self.travel is None:
+        if not (self._moving or self.travel or self._distant):
             radii, home = np.zeros(nodes), np.flatnonzero(self.people > 0)
             radii[home] = self.radii(home)
             return float(radii.max()), self.people * (radii >= (1 - 1e-12) * radii.max())
@@ -97,7 +99,7 @@ class NextGeneration(Linearised):
             def generation(vector: Floats) -> Floats:
                 cases = np.zeros((self.width, nodes))
                 cases[seeded] = vector.reshape(-1, nodes) * unit
-                return (product(self.births, inverse(cases))[seeded] / unit).ravel()
+                return (self._born(inverse(cases))[seeded] / unit).ravel()
 
             return generation
 
@@ -106,7 +108,10 @@ class NextGeneration(Linearised):
         found = _arnoldi(through(self._stay), start, 1e-10, restarts=4) if small else None
         if found is None:
             found = _arnoldi(through(self._stay), start, 1e-3)
-            if found is not None and small:
+            if found is not None and small and self._distant:
+                # No sparse matrix holds such operators, so only more products can sharpen this.
+                found = _arnoldi(through(self._stay), np.abs(found[1]), 1e-7, restarts=30) or found
+            elif found is not None and small:
                 shift, inverse = self._shifted(found[0])
                 found = _arnoldi(through(inverse), np.abs(found[1]), 1e-6)
                 found = found and (found[0] * shift / (found[0] + shift), found[1])

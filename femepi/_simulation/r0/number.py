@@ -13,11 +13,11 @@ from femepi._base.names import shown
 from femepi._model.flows import Flow
 from femepi._model.infection import reachable
 from femepi._model.scope import Scope
-from femepi._simulation.controls import zones_in
-from femepi._simulation.declarations import regions_of
+from femepi._simulation.movement.travel import SCALE
 from femepi._simulation.problem import Problem
 from femepi._simulation.r0.disease_free import origins
 from femepi._simulation.r0.next_generation import NextGeneration
+from femepi._simulation.r0.slopes import Slopes, travel_matrix
 from femepi._simulation.r0.threshold import check_threshold
 
 _Entries = dict[tuple[int, int], Floats]
@@ -57,7 +57,8 @@ def reproduction_number(problem: Problem) -> Threshold:
     operator, infected = _operator(problem, state, known, None), problem.network.carriers
     matrix = None
     if problem.space.domain is None:
-        rows = [problem.compartments.index(name) for name in infected]
+        count, own = len(problem.compartments), list(map(problem.compartments.index, infected))
+        rows = [group * count + k for group in range(problem.groups.count) for k in own]
         whole = operator.local([0])[0] if operator.active else np.zeros((operator.width,) * 2)
         matrix = whole[np.ix_(rows, rows)]
     caveat = _caveat(problem, known)
@@ -95,36 +96,41 @@ def _setting(
     problem: Problem, changes: Mapping[str, float] | None
 ) -> tuple[Floats, dict[str, Any]]:
     """The disease-free state at the nodes, and with it time and the controls at the sites."""
-    names, space = problem.compartments, problem.space
     if not problem.network.carriers:
         raise InputError("R0 needs the infected compartments. List them in model.infected.")
     known: dict[str, Any] = {"t": 0.0, **(changes or {})}
     for name, control in problem.timed.items():
-        inside = zones_in(space, regions_of(control))
-        known[name] = control.min * (1.0 if inside.all() else inside[space.sites.zone])
+        inside = problem.acts(name)
+        known[name] = control.min * (1.0 if np.all(inside) else inside)
     if not (initial := problem.initial_state(changes)).any():
         raise InputError("R0 is not defined where nobody lives. Give the initial values.")
     state = _disease_free(problem, initial, known)
-    return state, known | dict(zip(names, state[space.sites.node].T, strict=True))
+    return state, known | problem.at_sites(state)
 
 
 def _operator(
     problem: Problem, state: Floats, known: dict[str, Any], changes: Mapping[str, float] | None
 ) -> NextGeneration:
-    names, space = problem.compartments, problem.space
+    space, groups = problem.space, problem.groups.count
+    names = [f"{name} {g}" if g else name for g in range(groups) for name in problem.compartments]
     # A model written in shares, as Ross and Macdonald's is, has no compartment for the healthy.
     people = state.sum(axis=1) if state.any() else np.ones(space.nodes)
-    births, transitions = _linearised(problem, known)
+    new, others = _linearised(problem, known)
+    births, transitions = new.entries, others.entries
 
     feeds = [(names[j], names[i]) for i, j in transitions if i != j]
     passing = reachable({names[j] for _, j in births}, [(b, a) for a, b in feeds])
     order = sorted(passing, key=lambda name: (-len(reachable([name], feeds)), name))
     active = [names.index(name) for name in order]
-    transitions = {key: v for key, v in transitions.items() if set(key) <= set(active)}
+    transitions = {key: v for key, v in transitions.items() if {names[k] for k in key} <= passing}
     for k in active:
         exits = transitions.get((k, k), np.zeros(space.nodes))
         # A rate per resident vanishes on empty land, where it concerns nobody.
         transitions[k, k] = np.where((people == 0) & (exits <= 0), exits.max(), exits)
+    travel = None
+    if journeys := problem.journeys:
+        moving = [name in journeys.compartments for name in problem.compartments]
+        travel = travel_matrix(journeys.links, problem.scope.evaluate(SCALE, known), moving, groups)
     operator = NextGeneration(
         space,
         len(names),
@@ -133,7 +139,9 @@ def _operator(
         transitions,
         people,
         [move.absorbing(space.mass) for move in problem.movements_at(known, changes)],
-        problem.travel,
+        travel,
+        new.remainder,
+        others.remainder,
     )
     check_threshold(operator, _whole_system(problem, known), names)
     return operator
@@ -148,7 +156,7 @@ def _whole_system(problem: Problem, known: dict[str, Any]) -> _Entries:
     rates = dict(zip(names, network.rates(), strict=True))
     sources = {flow.source for flow in network.entering(network.carriers) if flow.source}
     susceptible = {name for name in sources if np.any(known[name])}
-    entries: _Entries = {}
+    slopes = _slopes(problem, known)
     rows = list(network.carriers)
     for row in rows:
         before = scope.evaluate(rates[row], known)
@@ -157,10 +165,13 @@ def _whole_system(problem: Problem, known: dict[str, Any]) -> _Entries:
             raised = known | {name: 2 * known[name] + 1e-3}
             if name not in rows and np.array_equal(scope.evaluate(rates[row], raised), before):
                 continue
-            if np.any(slope := scope.slope(rates[row], name, known)):
-                entries[names.index(row), names.index(name)] = problem.space.sites.to_nodes(slope)
+            if slopes.add(row, name, rates[row]):
                 rows += [name] * (name not in rows)
-    return entries
+    return slopes.entries
+
+
+def _slopes(problem: Problem, known: dict[str, Any]) -> Slopes:
+    return Slopes(problem.scope, problem.space, problem.compartments, problem.groups.count, known)
 
 
 def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
@@ -175,16 +186,14 @@ def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
     leaving = map(problem.borders.outflow, infected)
     moving = problem.changing.motions
     used |= scope.reach(e for name in infected & moving.keys() for e in moving[name].expressions)
+    used |= scope.reach([SCALE] if problem.journeys else [])
     if "t" in used | scope.reach([*(flow.rate for flow in flows), *leaving]):
         return "It holds only for time 0, as rates change with time."
     if hosts & set(problem.borders.names):
         return "It holds only for time 0, as the uninfected cross the border."
-    moved = {flow: problem.scope.evaluate(flow.rate, known) for flow in flows}
     for name in hosts:
-        into, out = (
-            sum(rate for flow, rate in moved.items() if getattr(flow, end) == name)
-            for end in ("target", "source")
-        )
+        into = sum(problem.scope.evaluate(f.arriving, known) for f in flows if f.target == name)
+        out = sum(problem.scope.evaluate(f.leaving, known) for f in flows if f.source == name)
         if np.any(np.abs(into - out) > 1e-3 * np.abs(into + out) + 1e-100):
             return "It holds only for time 0, as the uninfected population is not at rest."
     return None
@@ -197,6 +206,7 @@ def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> F
     anyone = known | {name: 1 + k / 7 for k, name in enumerate(names)}
     flows = [f for f in problem.network.flows if np.any(problem.scope.evaluate(f.rate, anyone))]
     flows += [flow for flow in problem.network.entering(infected) if flow not in flows]
+    initial = initial.reshape(-1, len(names))  # a row for each node and group
     state = initial.copy()
     for name, sources in origins(flows, infected).items():
         state[:, names.index(name)] = 0
@@ -204,24 +214,22 @@ def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> F
             shares = initial[:, columns] + 1e-200
             shares /= shares.sum(axis=1, keepdims=True)
             state[:, columns] += shares * initial[:, [names.index(name)]]
-    return state
+    return state.reshape(problem.space.nodes, -1)
 
 
-def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[_Entries, _Entries]:
+def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[Slopes, Slopes]:
     """F and V: the slopes of new infections, and of all other losses, in the infected."""
-    network, names, scope = problem.network, problem.compartments, problem.scope
+    network, scope = problem.network, problem.scope
     infected, new = network.carriers, _new_infections(problem)
     if not new:
         raise InputError(
             f"R0 is not defined, as no flow brings new cases into {', '.join(infected)}. "
             "Check model.infected."
         )
-    births: _Entries = {}
-    transitions: _Entries = {}
+    births, transitions = _slopes(problem, known), _slopes(problem, known)
     for flow in network.flows:
-        ends = [
-            (end, sign) for end, sign in ((flow.source, 1), (flow.target, -1)) if end in infected
-        ]
+        both = (flow.source, flow.leaving, 1), (flow.target, flow.arriving, -1)
+        ends = [(end, rate, sign) for end, rate, sign in both if end and end in infected]
         for name in sorted(scope.reach([flow.rate]) & set(infected)) if ends else ():
             slope = scope.slope(flow.rate, name, known)
             if not np.isfinite(slope).all() or (flow in new and _steep(problem, flow, name, known)):
@@ -229,15 +237,12 @@ def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[_Entries, _Ent
                     f"R0 is not defined, as the flow {shown(flow.text)} has no finite slope at "
                     f"{name} = 0."
                 )
-            for end, sign in ends if np.any(slope) else ():
-                entries, sign = (births, 1) if flow in new else (transitions, sign)
-                key = (names.index(end), names.index(name))
-                entries[key] = entries.get(key, 0) + sign * problem.space.sites.to_nodes(slope)
+            for end, rate, sign in ends:
+                slopes, sign = (births, 1) if flow in new else (transitions, sign)
+                slopes.add(end, name, rate, sign)
     for row in set(infected) & set(problem.borders.names):
         for name in infected:
-            if np.any(slope := scope.slope(problem.borders.outflow(row), name, known)):
-                key = (names.index(row), names.index(name))
-                transitions[key] = transitions.get(key, 0) + problem.space.sites.to_nodes(slope)
+            transitions.add(row, name, problem.borders.outflow(row))
     return births, transitions
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 import numpy as np
+import sympy
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
@@ -12,6 +13,7 @@ from femepi._fem.grid import Grid
 from femepi._model.program import TIME
 from femepi._model.scope import Scope
 from femepi._simulation.groups.values import at_some
+from femepi._simulation.movement.travel import leaving_rate
 from femepi._simulation.problem import Problem
 from femepi._simulation.time.jumps import MOST_JUMPS, SHORTEST, Pulses, distinct
 
@@ -138,6 +140,10 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
     scope, known = problem.scope, problem.at_start(bound)
     leaving = map(problem.borders.outflow, problem.compartments)
     rates = [rate - out for rate, out in zip(problem.network.rates(), leaving, strict=True)]
+    rates = [
+        rate - leaving_rate(problem.journeys, name) * sympy.Symbol(name)
+        for rate, name in zip(rates, problem.compartments, strict=True)
+    ]
     if edges is not None:
         scope, rates = scope.frozen(rates, known)
         zone = problem.space.sites.zone
@@ -152,8 +158,7 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
     for rate, name in zip(rates, problem.compartments, strict=True):
         slope = np.array(np.abs(scope.slope(rate, name, known)), ndmin=3)
         fastest = np.maximum(fastest, np.where(np.isfinite(slope), slope, 0).max(axis=(1, 2)))
-    travel = problem.controlled.coupling
-    return fastest + (float(abs(travel.local).max()) if travel else 0.0)
+    return fastest
 
 
 def _power_of_two(ratios: Floats) -> Floats:
