@@ -64,10 +64,6 @@ class StepChooser:
         self.problem, self.end = problem, end
         study, step = problem.study, problem.study.step
         self.order = SCHEMES[study.scheme].order
-        # One node costs nothing, so a well-mixed study gets far more than the 0.1% of a mesh.
-        cheap = study.domain is None and self.order > 1
-        self.tolerance = _MARGIN * (study.tolerance or (1e-5 if cheap else 1e-3))
-        self._fewest = 200 if cheap else 32
         # A limit's value just before each step is a copy of it, shifted a little in time.
         copies = {*problem.limits.before.values()} - {*problem.constraints}
         jumps = Jumps(
@@ -82,6 +78,11 @@ class StepChooser:
             unsettled=[*problem.controls, *problem.free],
             zones=problem.space.sites.zones * problem.groups.count,
         )
+        # One node costs nothing, so a well-mixed study gets far more than the 0.1% of a mesh,
+        # unless a jump that no step lands on leaves it of first order.
+        cheap = study.domain is None and self.order > 1 and not jumps.hidden
+        self.tolerance = _MARGIN * (study.tolerance or (1e-5 if cheap else 1e-3))
+        self._fewest = 200 if cheap else 32
         days = whole_parts(end, [1.0], CHEAP_PARTS)
         self._multiple = days or 1
         first = step or end / self.rounded(self._fewest)
