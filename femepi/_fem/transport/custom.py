@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, warn
 from femepi._fem.movement import Movement
 from femepi._fem.space import FORM_ORDER, Assembled, Space
@@ -18,13 +18,17 @@ def form_matrix(space: Space, form: Any) -> sparse.csr_array:
     return _assembled(space, form)[0]
 
 
-def form_movement(space: Space, compartments: tuple[int, ...], form: Any) -> Movement:
+def form_movement(
+    space: Space, compartments: tuple[int, ...], form: Any, fixed: Bools | None = None
+) -> Movement:
     matrix, mesh, tensors = _assembled(space, form)
     movement, added = mended(compartments, matrix, space)
-    share = added.sum() / max(movement.flux.sum(), 1e-300)
+    once = sparse.triu(added).tocoo()
+    if fixed is not None:
+        once.data *= ~(fixed[once.row] & fixed[once.col])
+    share = 2 * once.sum() / max(movement.flux.sum(), 1e-300)
     if mesh is not None and len(mesh.flipped):
-        once = sparse.triu(added).tocoo()
-        share = max(share, added_share(mesh, tensors, once.coords, once.data, space))
+        share = max(share, added_share(space, mesh, tensors, once.coords, once.data))
     if share > NOTABLE:
         warn(
             f"the bilinear form needed {share:.0%} more diffusion to keep values non-negative. "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Bools, Floats, Ints
 from femepi._fem.space import Space
 from femepi._fem.transport.triangulation import Triangulation
 from femepi._geometry.meshes import triangles
@@ -48,10 +48,12 @@ class Edges:
         places = np.append(self.end, self.start), np.append(self.start, self.end)
         return sparse.csr_array((np.append(forward, backward), places), (self.space.nodes,) * 2)
 
-    def added(self, tensors: Floats) -> float:
+    def added(self, tensors: Floats, fixed: Bools | None) -> float:
         """What dropping negative weights adds to the diffusion in its slowest direction."""
         dropped = np.maximum(-self.weights(tensors), 0)
-        return added_share(self.mesh, tensors, (self.start, self.end), dropped, self.space)
+        if fixed is not None:
+            dropped *= ~(fixed[self.start] & fixed[self.end])
+        return added_share(self.space, self.mesh, tensors, (self.start, self.end), dropped)
 
     def spread(self, tensors: Floats, flux: sparse.csr_array) -> tuple[float, float]:
         """The domain's mean diffusion, and what the fitting of drift adds to it downstream."""
@@ -104,11 +106,11 @@ def by_cell(form: Any, basis: Any, **fields: Floats) -> Floats:
 
 
 def added_share(
+    space: Space,
     mesh: Triangulation,
     tensors: Floats,
-    ends: tuple[np.ndarray, ...],
+    ends: tuple[Ints, ...],
     weights: Floats,
-    space: Space,
 ) -> float:
     """The diffusion that these weights add, over the tensor's own, in its slowest direction.
 

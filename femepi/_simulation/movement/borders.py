@@ -138,7 +138,7 @@ class Borders:
         return rate
 
     def fixed(self, compartments: Sequence[str]) -> Fixed | None:
-        held = {name: nodes for name in self.names if (nodes := self._fixed(name)) is not None}
+        held = {name: nodes for name in self.names if (nodes := self.held(name)) is not None}
         if not held:
             return None
         free = np.zeros_like(next(iter(held.values())))
@@ -162,7 +162,7 @@ class Borders:
                     movement = _with_form(movement, condition)
             elif (leak := self._leaks[condition]) != 0:
                 movement = _leaking(movement, condition.rim, self.scope.evaluate(leak, changes))
-        return replace(movement, fixed=self._fixed(name))
+        return replace(movement, fixed=self.held(name))
 
     def slope(
         self, name: str, change: Movement, parameter: str, changes: Mapping[str, float]
@@ -171,12 +171,13 @@ class Borders:
         for condition in self._of(name, "outflow"):
             slope = self.scope.slope(self._leaks[condition], parameter, changes)
             change = _leaking(change, condition.rim, slope)
-        return replace(change, fixed=self._fixed(name))
+        return replace(change, fixed=self.held(name))
 
     def _of(self, name: str, kind: str) -> list[Condition]:
         return [c for c in self.conditions if (c.name, c.kind) == (name, kind)]
 
-    def _fixed(self, name: str) -> Bools | None:
+    def held(self, name: str) -> Bools | None:
+        """The nodes at which this compartment's value is fixed."""
         parts = [condition.rim.nodes for condition in self._of(name, "value")]
         return np.logical_or.reduce(parts) if parts else None
 

@@ -100,7 +100,7 @@ class Mobility:
             free = self._scope.reach(motion.expressions) & self._free
             if motion.form is not None:
                 with located(f"diffusion.{name}"):
-                    movement = form_movement(self.space, (), motion.form)
+                    movement = form_movement(self.space, (), motion.form, self._borders.held(name))
             elif free or any(map(np.any, (*diffusion, *velocity))):
                 movement = self._movement(name, diffusion, velocity, cautious=not changes)
             elif self._borders.key(name):
@@ -175,12 +175,12 @@ class Mobility:
         return Edges(self.space, Triangulation.own(self.space.domain))
 
     def _caution(self, name: str, edges: Edges, tensors: Floats, flux: sparse.csr_array) -> None:
-        motion = self._motions[name]
-        if len(motion.diffusion) == 3 and (share := edges.added(tensors)) > NOTABLE:
+        motion, fixed = self._motions[name], self._borders.held(name)
+        if len(motion.diffusion) == 3 and (share := edges.added(tensors, fixed)) > NOTABLE:
             warn(
-                f"diffusion.{name} needed {share:.0%} more in its slowest direction to keep values "
-                "non-negative, along the border or where the tensor turns or jumps. The excess "
-                "falls in proportion to domain.size."
+                f"diffusion.{name} is raised along the border, and where the tensor turns or "
+                "jumps, to keep values non-negative. Averaged over the domain, that adds "
+                f"{share:.0%} in its slowest direction. A smaller domain.size lowers it in step."
             )
         if motion.velocity:
             own, added = edges.spread(tensors, flux)

@@ -68,22 +68,24 @@ def is_tensor(value: Any) -> bool:
 def with_entries(tables: Mapping[str, Any], change: Callable[[Any, str], Any]) -> dict[str, Any]:
     """The tables `diffusion`, `drift` and `borders`, with `change(value, label)` for each value."""
 
-    def each(value: Any, label: str, depth: int) -> Any:
-        if not depth:
-            return change(value, label)
+    def each(value: Any, label: str) -> Any:
         if isinstance(value, Mapping):
-            return {key: each(item, f"{label}_{key}", depth - 1) for key, item in value.items()}
+            return {key: change(item, f"{label}_{key}") for key, item in value.items()}
         pairs = zip("xy", _entries_first(value), strict=True)
-        return [each(item, f"{label}_{axis}", depth - 1) for axis, item in pairs]
+        return [change(item, f"{label}_{axis}") for axis, item in pairs]
+
+    def diffusion(value: Any, label: str) -> Any:
+        if not is_tensor(value):
+            return change(value, label)
+        (xx, xy), (_, yy) = _entries_first(value)
+        xx, xy, yy = each({"xx": xx, "xy": xy, "yy": yy}, label).values()
+        return [[xx, xy], [xy, yy]]
 
     return {
-        "diffusion": {
-            name: each(value, f"diffusion_{name}", 2 * is_tensor(value))
-            for name, value in tables["diffusion"].items()
-        },
-        "drift": {name: each(value, f"drift_{name}", 1) for name, value in tables["drift"].items()},
+        "diffusion": {n: diffusion(v, f"diffusion_{n}") for n, v in tables["diffusion"].items()},
+        "drift": {name: each(value, f"drift_{name}") for name, value in tables["drift"].items()},
         "borders": [
-            {k: v if k == "where" else each(v, f"border_{k}", 1) for k, v in border.items()}
+            {k: v if k == "where" else each(v, f"border_{k}") for k, v in border.items()}
             for border in tables["borders"]
         ],
     }
