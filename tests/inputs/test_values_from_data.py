@@ -139,6 +139,43 @@ def test_every_layout_gives_each_region_its_own_epidemic(tmp_path):
         assert recovered[HALVES.points[:, 0] == side] == pytest.approx(expected, rel=1e-3)
 
 
+AGES = {"age": ["0-19", "20+"]}
+BY_AGE = np.stack([np.transpose([WEST, EAST]), 0.7 - np.transpose([WEST, EAST])], axis=-1)
+
+
+def by_age(folder):
+    """Tables, each with the numbers by time, region and group that it stands for."""
+    index = pd.MultiIndex.from_product(
+        [DATES, ["West", "East"], AGES["age"]], names=["date", "region", "age"]
+    )
+    long = pd.Series(BY_AGE.ravel(), index, name="beta")
+    west = long.xs("West", level="region")
+    yield written(folder, long[::-1].to_csv(), "long.csv", column="beta"), BY_AGE
+    yield written(folder, long.unstack().to_csv(), "groups.csv"), BY_AGE
+    yield written(folder, long.unstack("date").to_csv(), "dates.csv"), BY_AGE
+    yield written(folder, long.unstack("region").to_csv(), "regions.csv"), BY_AGE
+    yield written(folder, west.to_csv(), "national.csv"), BY_AGE[:, :1]
+    yield written(folder, long[DATES[0]].to_csv(), "still.csv"), BY_AGE[:1]
+    yield written(folder, west[DATES[0]].to_csv(), "ages.csv"), BY_AGE[:1, :1]
+    yield {"age": {label: long.xs(label, level="age") for label in AGES["age"]}}, BY_AGE
+
+
+def test_tables_by_group(tmp_path):
+    times, keys = [0, 10, 20, 30], {"groups": AGES, "step": 0.5}
+    keys["initial"] = {"S": {"age": [990, 990]}, "I": {"age": [10, 10]}}
+    for beta, values in by_age(tmp_path):
+        values = np.broadcast_to(values, BY_AGE.shape)
+        result = study(beta, HALVES, tmp_path, **keys).run()
+        result.save(tmp_path / "out")
+        again = femepi.Result.load(tmp_path / "out").study.run()
+        assert again.case.final == pytest.approx(result.case.final, rel=1e-12)
+        for group, label in enumerate(AGES["age"]):
+            west, east = (by_scipy(held(times, own), times) for own in values[..., group].T)
+            found = result.summary()["baseline"]["groups"][label]["final"]["R"]
+            # The nodes on the border mix the two halves.
+            assert found == pytest.approx(west + east, rel=0.02), beta
+
+
 def test_the_program_does_not_grow_with_the_data():
     strips = {f"r{k}": box(k, k + 1) for k in range(20)}
     domain = Domain.rectangle(20, 1, size=1, regions=strips)
@@ -318,7 +355,8 @@ def test_counts_stay_counts_and_rates_are_values(tmp_path):
     assert mean("region,b\nWest,0.2\nEast,0.4") == pytest.approx(0.3)
     assert mean("region,b\nWest,0.2", default=0.6) == pytest.approx(0.4)
     with pytest.warns(FemepiWarning, match="taken as counts of people"):
-        assert mean("date,x,y,people\n2021-01-05,5,5,200\n2021-01-06,9,5,400") == pytest.approx(3)
+        cases = "date,x,y,people\n2021-01-05,5,5,200\n2021-01-06,9,5,400"
+        assert mean(cases, column="people") == pytest.approx(3)
     assert mean("region,2020,2021\nWest,5,300\nEast,5,500") == pytest.approx(400)
     assert mean("x,y,people\n5,5,600", radius=2) == pytest.approx(3)
 
@@ -337,6 +375,7 @@ def test_small_counts_are_known_by_their_use(tmp_path, flow, initial):
 def test_diffusion_follows_a_series():
     """A cosine decays by the integral of the coefficient, as it does with their mean."""
     series = {"times": [0, 1.3, 3], "values": [0.1, 0.01, 0.05]}
+    ramp = {"times": [0, 4], "values": [0.0985, 0], "between": "lines"}
     mean = (0.13 + 0.017 + 0.05) / 4
     fields = [
         Study(
@@ -348,10 +387,10 @@ def test_diffusion_follows_a_series():
         )
         .run()
         .field("S", time=4)
-        for d in (mean, series, "1*moving")
+        for d in (mean, series, "1*moving", ramp)
     ]
-    assert fields[1] == pytest.approx(fields[0], abs=1e-4)
-    assert fields[2] == pytest.approx(fields[0], abs=1e-4)
+    for field in fields[1:]:
+        assert field == pytest.approx(fields[0], abs=1e-4)
 
 
 def test_a_ceiling_holds_on_both_sides_of_a_change():

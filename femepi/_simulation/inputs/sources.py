@@ -164,7 +164,7 @@ def _counts_people(
             found = entries.entries_of(table, spec, study, groups)
             numbers = np.concatenate([table.numbers(name) for name in found.columns])
     except InputError:
-        return _countable(spec, study)
+        return not (timed and "column" in spec) and _countable(spec, study)
     if found.matched:
         return not timed and are_people(numbers, _label(spec["table"]), key, study)
     # Dated rows at many points may be cases, which add up, or the readings of weather stations.
