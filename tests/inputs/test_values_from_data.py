@@ -157,6 +157,7 @@ def by_age(folder):
     yield written(folder, west.to_csv(), "national.csv"), BY_AGE[:, :1]
     yield written(folder, long[DATES[0]].to_csv(), "still.csv"), BY_AGE[:1]
     yield written(folder, west[DATES[0]].to_csv(), "ages.csv"), BY_AGE[:1, :1]
+    yield {"age": [long.xs(label, level="age") for label in AGES["age"]]}, BY_AGE
     yield {"age": {label: long.xs(label, level="age") for label in AGES["age"]}}, BY_AGE
 
 

@@ -74,7 +74,10 @@ class Sources:
     def stored(self, value: Any, key: str) -> Any:
         """A value with its data in place of its files. Counts of people stay as they are given."""
         if isinstance(value, list):
-            return [self.stored(item, f"{key}.{k}") for k, item in enumerate(value)]
+            labels = self._groups.labels
+            by_group = key.endswith(f".{self._groups.key}") and len(value) == len(labels)
+            names = labels if by_group else map(str, range(len(value)))
+            return [self.stored(item, f"{key}.{k}") for k, item in zip(names, value, strict=True)]
         if not is_data(value, self._study):
             if not isinstance(value, Mapping) or "people" in value:
                 return value
