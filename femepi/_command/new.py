@@ -14,6 +14,7 @@ from femepi._base.errors import InputError
 @click.option("--name", metavar="ATTRIBUTE", help="The attribute that names the map's districts.")
 @click.option("--size", type=float, metavar="KM", help="The target edge length.")
 @click.option("--population", help="A table, raster, attribute or number of people.")
+@click.option("--groups", metavar="LABELS", help="Age groups, as in 0-14,15-59,60+.")
 @click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="The same as FILE.")
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 def new(
@@ -23,6 +24,7 @@ def new(
     name: str | None,
     size: float | None,
     population: str | None,
+    groups: str | None,
     out: Path | None,
     force: bool,
 ) -> None:
@@ -46,7 +48,8 @@ def new(
     if file.exists() and not force:
         raise InputError(f"{file} exists. Choose another name, or replace it with --force.")
     options = {"name": name, "size": size, "population": population}
-    text = starter_study(model, outline, options, file.absolute().parent)
+    labels = [label.strip() for label in groups.split(",")] if groups else []
+    text = starter_study(model, outline, options, file.absolute().parent, labels)
     with replacing(file) as draft:
         draft.write_text(text, encoding="utf-8")
     click.echo(f"Wrote {file}. Run it with: femepi run {file}")

@@ -1,6 +1,7 @@
 """The text of a starter study, with values that suit its model and its map."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._files.writing import relative_path
 from femepi._geometry.meshes.formats.mesh_formats import MESH_SUFFIXES
+from femepi._model.groups import Groups
 from femepi._model.model import Model
 from femepi._model.network import network_of
 from femepi._model.parse import NAME
@@ -32,6 +34,7 @@ use = "{name}"
 {flows}
 # ]
 
+{groups}
 [parameters]  # a number, an expression in t, x and y, or a table by region with `default`
 {parameters}
 cost = 4e3  # of acting, against that of illness
@@ -67,13 +70,25 @@ max = 0.02
 varies = "{varies}"  # "time", "region" or "space-time"
 period = 7  # days for which each value is held
 """
+_GROUPS = """\
+[groups]  # each has its own compartments, and a value may differ, as in {{ age = {values} }}
+age = {labels}
+population = {shares}  # shares of the residents, or a census table by age
+contacts = {contacts}  # a row for each group, or a file
+"""
 _NOTES = {
     "size": "the target edge length; femepi converge says whether it is small enough",
     "name": "the attribute that names the districts",
 }
 
 
-def starter_study(name: str, outline: str | None, options: Mapping[str, Any], folder: Path) -> str:
+def starter_study(
+    name: str,
+    outline: str | None,
+    options: Mapping[str, Any],
+    folder: Path,
+    labels: Sequence[str] = (),
+) -> str:
     """A study of the built-in model `name`, to be saved in `folder`."""
     model = Model.builtin(name)
     domain, lines = _domain(outline, {k: v for k, v in options.items() if v is not None}, folder)
@@ -93,6 +108,7 @@ def starter_study(name: str, outline: str | None, options: Mapping[str, Any], fo
     )
     return _TEMPLATE.format(
         name=name.lower(),
+        groups=_groups(labels),
         flows="\n".join(f'#   "{flow}",' for flow in model.flows),
         parameters=tomli_w.dumps(parameters).strip(),
         diffusion="\n".join(f"{c} = {moving:g}" for c in model.compartments if c not in _STILL),
@@ -108,6 +124,19 @@ def starter_study(name: str, outline: str | None, options: Mapping[str, Any], fo
         treated=treated,
         stock=float(f"{people / 4:.2g}"),
     )
+
+
+def _groups(labels: Sequence[str]) -> str:
+    """Groups of one size that mix evenly, or with no labels an example as a comment."""
+    groups = Groups.of({"age": labels or ["0-14", "15-59", "60+"]})
+    row = [float(f"{1 / groups.count:.6g}")] * groups.count
+    text = _GROUPS.format(
+        values=list(range(1, groups.count + 1)) if groups.count < 5 else "[...]",
+        labels=json.dumps(groups.labels, ensure_ascii=False),
+        shares=row,
+        contacts=[row] * groups.count,
+    )
+    return text if labels else "".join(f"# {line}\n" for line in text.splitlines())
 
 
 def _domain(outline: str | None, table: dict[str, Any], folder: Path) -> tuple[Domain, list[str]]:

@@ -11,6 +11,7 @@ from femepi._base.frozen import altered
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.sampling import containing_cells
 from femepi._geometry.meshes.totals import with_totals, zone_weights
+from femepi._model.groups import Groups
 from femepi._model.parse import NAME
 from femepi._public.domain import Domain
 from femepi._public.study import Study
@@ -74,9 +75,20 @@ def holds_arrays(study: Study) -> bool:
 
 def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     """The study with `change(array, table)` for each array of values at nodes or cells."""
+    groups, domain = Groups.of(study.groups), study.domain
+    sizes = (len(domain.points), len(domain.cells)) if domain else ()
 
     def changed(value: Any, key: str) -> Any:
-        return change(np.asarray(value, float), key) if _is_array(value) else value
+        if isinstance(value, Mapping) and groups and _is_array(entries := value.get(groups.key), 0):
+            return {**value, groups.key: by_group(entries, key)}
+        return change(np.asarray(value, float), key) if on_mesh(value) else value
+
+    def by_group(entries: Any, key: str) -> list[Any]:
+        return [changed(entry, key) for entry in entries]
+
+    def on_mesh(value: Any) -> bool:
+        """A matrix between groups, or a row of one, is not."""
+        return _is_array(value) and len(value) in sizes and np.ndim(value[0]) == 0
 
     def table(values: Mapping[str, Any], key: str) -> dict[str, Any]:
         return {name: changed(value, key) for name, value in values.items()}
@@ -84,7 +96,11 @@ def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     model = study.model
     given = {"diffusion": model.diffusion, "drift": model.drift, "borders": study.borders}
     moving = with_entries(given, changed)
+    split = study.groups and dict(study.groups)
+    if split and _is_array(split.get("population")):
+        split["population"] = by_group(split["population"], "initial")
     return study.replace(
+        groups=split,
         borders=moving.pop("borders"),
         model=replace(
             model,
@@ -99,8 +115,10 @@ def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     )
 
 
-def _is_array(value: object) -> bool:
-    return isinstance(value, np.ndarray | list | tuple) and np.size(value) > 1
+def _is_array(value: Any, least: int = 1) -> bool:
+    """Whether it is a list of more than `least` entries."""
+    listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return listed and len(value) > least
 
 
 def _names_in_initial(study: Study) -> set[str]:

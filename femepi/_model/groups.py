@@ -14,7 +14,7 @@ from femepi._base.names import match, shown
 
 MAX_GROUPS = 200
 INDEX = sympy.Symbol("group index")  # counts from 0
-OPTIONS = ("population", "bands")  # of [groups], beside its key
+OPTIONS = ("population", "contacts", "bands")  # of [groups], beside its key
 # A value or a table could not tell these from the groups' key.
 _TAKEN = ("region", "default", "people", "table", "raster", "attribute", "times", "values")
 
@@ -35,7 +35,7 @@ class Groups:
         if len(keys) != 1:
             raise InputError(
                 'groups needs one key with a list of labels, as in age = ["young", "old"], and '
-                f"may have {' and '.join(OPTIONS)} beside it. It has {shown(list(table))}."
+                f"may have {', '.join(OPTIONS)} beside it. It has {shown(list(table))}."
             )
         (key,) = keys
         if key in _TAKEN or not key.strip():

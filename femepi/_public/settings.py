@@ -10,6 +10,7 @@ from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._public.domain_table import domain_from_tables
+from femepi._simulation.groups.census import with_census
 from femepi._simulation.setup import Setup
 from femepi._storage.study_tables import (
     apply_settings,
@@ -23,7 +24,10 @@ from femepi._storage.study_tables import (
 def set_up(tables: Mapping[str, Any], folder: Path, domain: Terrain | None = None) -> Setup:
     """The study that these tables describe, on `domain` if it is already built."""
     study = from_tables(tables, folder, domain)
-    if domain is not None or "domain" not in tables:
+    if "domain" not in tables:
+        return study
+    study = with_census(study, checks.table(tables["domain"], "[domain]").get("population"))
+    if domain is not None:
         return study
     regions = checks.table(tables.get("regions", {}), "regions")
     domain = domain_from_tables(tables["domain"], regions, folder)

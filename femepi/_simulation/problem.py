@@ -31,7 +31,7 @@ from femepi._simulation.controls import Columns, Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
 from femepi._simulation.groups.moving import GroupMobility
-from femepi._simulation.groups.sums import Grouping
+from femepi._simulation.groups.sums import Grouping, with_contacts
 from femepi._simulation.groups.values import mixed_names, one_group
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
@@ -365,7 +365,10 @@ class Problem:
         own = [*self.network.people, *(name for name, c in self.timed.items() if c.by)]
         shared = {name: groups.mask(c.groups) for name, c in self.timed.items() if not c.by}
         grouping = Grouping(groups, scope, own, shared, self.common)
-        flows = [grouping.flow(flow) for flow in self.network.flows]
+        flows, infections = list(self.network.flows), self.network.infections()
+        if (contacts := self.values.by_group.contacts) is not None:
+            flows = [with_contacts(f, contacts, scope) if f in infections else f for f in flows]
+        flows = [grouping.flow(flow) for flow in flows]
         counted = study.objective.groups
         self.running, self.final = (
             grouping.only(counted, "objective") * grouping.summed(cost, counted, "objective")

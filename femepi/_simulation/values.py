@@ -32,10 +32,10 @@ class Values:
 
     def __init__(self, space: Space, study: Setup) -> None:
         self.space, self.study, self.folder = space, study, study.folder
-        self.by_group = GroupValues(space, study)
+        self.uses: list[tuple[str, sympy.Expr]] = []
+        self.by_group = GroupValues(space, study, self.expression)
         self.groups = self.by_group.groups
         self.sources = Sources(study, self.groups)
-        self.uses: list[tuple[str, sympy.Expr]] = []
         self._group: int | None = None
         self._nodal: dict[str, Floats] = {}
         self._zonal: dict[str, Floats] = {}

@@ -36,7 +36,8 @@ def file_tables(study: Setup) -> dict[str, Any] | None:
         # Directly under these tables, a key is the user's name for an expression.
         named = len(keys) == 2 and keys[0] in ("parameters", "initial", "diffusion")
         named |= keys[0] == "borders" and len(keys) == 3
-        if isinstance(value, str | os.PathLike) and keys[-1] in _FILE_KEYS and not named:
+        filed = keys[-1] in _FILE_KEYS or keys[-1] in (study.groups or ())
+        if isinstance(value, str | os.PathLike) and filed and not named:
             path = study.folder / os.fspath(value).replace("\\", "/")
             if os.path.exists(path):  # noqa: PTH110 (never raises)
                 return {"path": str(path.resolve())}

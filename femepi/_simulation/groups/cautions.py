@@ -4,7 +4,7 @@ import numpy as np
 import sympy
 
 from femepi._base.errors import warn
-from femepi._model.operators import Mix
+from femepi._model.operators import Mix, Total
 from femepi._simulation.groups.contacts import check_reciprocal
 from femepi._simulation.problem import Problem
 
@@ -28,17 +28,32 @@ def _check_contacts(problem: Problem) -> None:
         for name in scope.reach(node.args[:1])
     }
     matrices = problem.values.by_group.matrices
-    for name in problem.model.parameters:
-        if (key := f"matrix parameters.{name}") in of_shares and f"{key} 0" not in matrices:
-            check_reciprocal(name, matrices[key], people)
+    for key in problem.values.by_group.loaded:
+        if (name := f"matrix {key}") in of_shares or key == "groups.contacts":
+            check_reciprocal(key, matrices[name], people)
+    apart = not any(isinstance(node, Mix | Total) for node in scope.operators(problem.rates))
+    if rates and apart:
+        warn(
+            "no group infects another, as every flow holds within one group. Give "
+            "groups.contacts a matrix, or write a rate such as beta*S*mix(contacts, I/N) or "
+            "beta*S*total(I)/total(N)."
+        )
 
 
 def _check_residents(problem: Problem) -> None:
     domain, count = problem.space.domain, problem.groups.count
-    if domain is None or domain.population is None or problem.values.by_group.residents is not None:
+    if domain is None or domain.population is None:
         return
     census = domain.sites.mass @ domain.population
-    if np.allclose(problem.people_by_group() @ problem.space.mass, census, rtol=0.1):
+    people = problem.people_by_group() @ problem.space.mass
+    if problem.values.by_group.residents is not None:
+        follows = "population" in problem.start.reach(problem.initial.values())
+        if follows and people.sum() < 0.75 * census:
+            warn(
+                f"the groups start with {people.sum():,.0f} of the {census:,.0f} residents. "
+                "population is already each group's own, so it needs no share as a factor."
+            )
+    elif np.allclose(people, census, rtol=0.1):
         warn(
             f"each of the {count} groups starts with all {census:,.0f} residents, as nothing says "
             "how they divide. Give groups.population a share for each group, or a census by "

@@ -12,11 +12,14 @@ from femepi._base import checks
 from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, shown
+from femepi._files.columns import headcounts
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.counts import density_of
+from femepi._geometry.people.population import as_spec
 from femepi._model.groups import Groups
-from femepi._simulation.groups.bands import bands_of, by_year, positions, years_of
+from femepi._simulation.groups.bands import bands_of, by_year, positions, study_bands, years_of
+from femepi._simulation.setup import Setup
 
 _GROUP_HEADERS = ("group", "age", "age group", "age band", "group name", "band")
 _COUNT_HEADERS = ("people", "population", "pop", "count", "persons", "residents", "value", "total")
@@ -54,6 +57,12 @@ class Census:
     def is_by_group(self) -> bool:
         return bool(self._labels)
 
+    @property
+    def has_groups(self) -> bool:
+        """Whether its own groups are the study's, or ages that these gather."""
+        aged = self._bands is not None and all(years_of(a) is not None for a in self._labels)
+        return self.is_by_group and (aged or positions(self._labels, self._groups) is not None)
+
     def national(self) -> Floats:
         """The people in each of the study's groups."""
         return self._counts @ self._parts
@@ -80,7 +89,7 @@ class Census:
         if self._column is None:
             return [{**self._spec, "column": labels}]
         kept = {**self._spec.get("filter", {}), self._column: labels}
-        return [{**self._spec, "column": self._count_column, "filter": kept}]
+        return [{**self._spec, "column": self._count_columns, "filter": kept}]
 
     @cached_property
     def _column(self) -> str | None:
@@ -103,29 +112,23 @@ class Census:
     def _labels(self) -> list[str]:
         if self._column is not None:
             return self._distinct(self._table.texts(self._column))
-        names = [] if "column" in self._spec else list(filter(None, self._table.names))
+        asked = checks.texts(self._spec.get("column", ()), "column")
+        names = [*map(self._table.column, asked)] or list(filter(None, self._table.names))
         own = [name for name in names if positions([name], self._groups)]
         if len(own) == self._groups.count:
             return own
         aged = [name for name in names if years_of(name) is not None]
-        return aged if len(aged) > max(1, len(own)) else own
+        return aged if len(aged) > max(1, len(own)) and bands_of(aged) is not None else own
 
     @staticmethod
     def _distinct(texts: list[str]) -> list[str]:
         return [text for text in dict.fromkeys(texts) if fold(text) not in _TOTALS]
 
     @cached_property
-    def _count_column(self) -> str:
-        table = self._table
+    def _count_columns(self) -> list[str]:
         if "column" in self._spec:
-            return table.column(checks.text(self._spec["column"], "column"))
-        numeric = [n for n in table.names if n and n != self._column and table.is_numeric(n)]
-        if found := table.find(*_COUNT_HEADERS) or (numeric[0] if len(numeric) == 1 else None):
-            return found
-        raise InputError(
-            f"{table.label}: it is not clear which column counts people. "
-            f"Set column to one of {numeric[:15]}."
-        )
+            return [*map(self._table.column, checks.texts(self._spec["column"], "column"))]
+        return [headcounts.count_column(self._table, _COUNT_HEADERS, [self._column or ""])]
 
     @cached_property
     def _counts(self) -> Floats:
@@ -138,11 +141,13 @@ class Census:
             )
         if self._column is None:
             return np.array([self._people(label).sum() for label in self._labels])
-        people, texts = self._people(self._count_column), np.array(table.texts(self._column))
+        people = np.sum([self._people(name) for name in self._count_columns], axis=0)
+        texts = np.array(table.texts(self._column))
         return np.array([people[texts == label].sum() for label in self._labels])
 
     def _people(self, column: str) -> Floats:
-        people = self._table.numbers(column, counts=True)
+        scale = checks.positive(self._spec["scale"], "scale") if "scale" in self._spec else None
+        people = headcounts.people_in(self._table, column, scale)
         if (bad := ~(people >= 0)).any():
             place = self._table.place(int(bad.argmax()))
             raise InputError(f"{place}: {shown(column)} must be a number of people, 0 or more.")
@@ -183,6 +188,18 @@ class Census:
         if (lost := self._counts @ (1 - parts.sum(axis=1))) > 1e-9 * self._counts.sum():
             warn(f"{self._table.label}: {lost:,.0f} people have an age that is in no group.")
         return parts
+
+
+def with_census(study: Setup, source: Any) -> Setup:
+    """The study with its domain's table of residents as `groups.population`, if that fits."""
+    spec = None if source is None else as_spec(source)
+    if study.groups is None or "population" in study.groups or not spec or "table" not in spec:
+        return study
+    groups = Groups.of(study.groups)
+    with located("domain.population"):
+        if not Census(spec, groups, study_bands(groups, study.groups), study.folder).has_groups:
+            return study
+    return study.replace(groups={**study.groups, "population": spec})
 
 
 def listed_people(value: Any, groups: Groups, key: str) -> Floats:

@@ -76,7 +76,7 @@ def gathered(contacts: Floats, own: Bools, wanted: Bools, people: Floats, groups
     return rows @ contacts @ (shared / np.maximum(own @ people, 1e-300)).T
 
 
-def check_reciprocal(name: str, contacts: Floats, people: Floats) -> None:
+def check_reciprocal(key: str, contacts: Floats, people: Floats) -> None:
     """Group a's contacts with b are also b's with a, so their totals should agree."""
     if (gap := _lopsided(contacts, people)) <= _LOPSIDED:
         return
@@ -84,7 +84,7 @@ def check_reciprocal(name: str, contacts: Floats, people: Floats) -> None:
     if (flipped := _lopsided(contacts.T, people)) < gap / 2:
         remedy = f"Transposed, they differ by {flipped:.0%}: add transpose = true beside it."
     warn(
-        f"parameters.{name} is far from reciprocal: the contacts that two groups have with each "
+        f"{key} is far from reciprocal: the contacts that two groups have with each "
         f"other differ by {gap:.0%} of their sum. A row should hold the contacts of one person in "
         f"that group, so it may be transposed. {remedy}"
     )

@@ -162,3 +162,26 @@ class Grouping:
         name = "in groups " + ", ".join(np.array(self._groups.labels)[weights > 0])
         self.data[name] = weights[:, None]
         return sympy.Symbol(name)
+
+
+def with_contacts(flow: Flow, contacts: sympy.Expr, scope: Scope) -> Flow:
+    """An infection in which people meet other groups: `beta*S*I/N` becomes `beta*S*mix(C, I/N)`.
+
+    The factors that hold any compartment but the source are those of the people met.
+    """
+    if any(isinstance(node, Mix | Total) for node in scope.operators([flow.rate])):
+        raise InputError(
+            f"flow {shown(flow.text)} already mixes the groups, and groups.contacts would do so "
+            "again. Make the matrix a parameter, and use it in mix."
+        )
+    terms, others = [], scope.states - {flow.source}
+    for term in sympy.Add.make_args(flow.rate):
+        factors = sympy.Mul.make_args(term)
+        met = sympy.Mul(*(factor for factor in factors if scope.reach([factor]) & others))
+        if flow.source and met != 1 and sympy.Symbol(flow.source) not in factors:
+            raise InputError(
+                f"groups.contacts cannot tell who meets whom in flow {shown(flow.text)}. Write "
+                f"it as {flow.source} times a rate, or use mix."
+            )
+        terms.append(term if met == 1 else term / met * Mix(contacts, met))
+    return replace(flow, rate=sympy.Add(*terms))

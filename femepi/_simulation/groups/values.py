@@ -28,17 +28,19 @@ SHARE = sympy.Symbol("group share")  # of the residents in each place
 
 
 class GroupValues:
-    """Reads the forms that are by group, and keeps their arrays.
+    """Reads the forms that are by group, and keeps their arrays. `read` takes an expression.
 
     Attributes:
+        contacts: The matrix by which every infection mixes the groups, if the study gives one.
         matrices: Each matrix, by the name of its symbol.
         loaded: The matrices and the counts of people that may have come from files, by study key.
     """
 
-    def __init__(self, space: Space, study: Setup) -> None:
+    def __init__(self, space: Space, study: Setup, read: Callable[[Any, str], sympy.Expr]) -> None:
         self.groups, self._table = Groups.of(study.groups), study.groups or {}
         self._space, self._folder = space, study.folder
         self.matrices: dict[str, Floats] = {}
+        self.contacts: sympy.Expr | None = None
         self.loaded: dict[str, Floats] = {}
         # The starts of the keys under which a count is not shared out among the groups.
         self._whole: tuple[str, ...] = ()
@@ -49,6 +51,8 @@ class GroupValues:
             return
         self._bands = study_bands(self.groups, self._table)
         self._arrays[INDEX.name] = np.arange(self.groups.count, dtype=float)[:, None]
+        if (given := self._table.get("contacts")) is not None:
+            self.contacts = self.matrix(given, "groups.contacts", read)
         if (people := self.residents) is not None:
             everyone, national = people.sum(axis=0), people.sum(axis=1, keepdims=True)
             shares = np.where(everyone > 0, people, national)
