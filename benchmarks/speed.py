@@ -6,6 +6,7 @@ The races need the peers: pip install ".[peers]". Run it on a machine that is ot
 import sys
 
 import commands
+import contacts
 import morocco_steps
 import races
 
@@ -14,6 +15,7 @@ BENCHMARKS = {
     for work in (
         *(races.step, races.baseline, races.optimum, races.control),
         *(morocco_steps.gradient, morocco_steps.scale, morocco_steps.memory, commands.commands),
+        *(contacts.groups, contacts.districts),
     )
 }
 

@@ -46,9 +46,11 @@ def node_errors(result: Result) -> Floats:
     def lumping(expressions: list[sympy.Expr], frame: int) -> tuple[Floats, Floats]:
         """The expressions at the sites, and their midpoint values less the mean of the ends."""
         known = known_at(frame)
-        ends = _evaluated(problem.scope, expressions, known, len(space.sites.node))
+        scope, expressions = problem.scope.frozen(expressions, known)
+        known = scope.data | known
+        ends = _evaluated(scope, expressions, known, len(space.sites.node))
         middles = {name: edges.mean(v) if np.ndim(v) else v for name, v in known.items()}
-        excess = _evaluated(problem.scope, expressions, middles, edges.count) - edges.mean(ends)
+        excess = _evaluated(scope, expressions, middles, edges.count) - edges.mean(ends)
         return ends, excess
 
     states = {name: case.field(name) for name in names}
@@ -173,7 +175,7 @@ class _Transport:
 
 def _initial_errors(problem: Problem, edges: _Edges, adjoints: Floats) -> Floats:
     """The adjoint times the initial data, less the same for the nodal values that stand for it."""
-    scope, symbols = problem.start, list(map(sympy.Symbol, problem.compartments))
+    scope, symbols = problem.start.frozen(list(map(sympy.Symbol, problem.compartments)), {})
     middles = {name: edges.mean(v) if np.ndim(v) else v for name, v in scope.data.items()}
     nodal = problem.baseline.initial[problem.space.sites.node]
     at_ends = _evaluated(scope, symbols, {}, len(nodal)) - nodal

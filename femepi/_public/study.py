@@ -68,6 +68,7 @@ class Study(Setup):
         objective: The cost to minimise.
         constraints: Limits on totals and peaks.
         travel: Journeys between regions, on top of diffusion.
+        commuting: Who spends the day in which region, for `present` and `visited`.
         fitting: The data and unknowns for `fit`.
         solver: Settings of the optimiser.
         output: What a result keeps.

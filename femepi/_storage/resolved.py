@@ -45,8 +45,10 @@ def to_resolved(study: Setup) -> dict[str, Any]:
         for name, value in table.items():
             if is_count(value) and is_data(value, study) and "people" not in value:
                 table[name] = density_of(domain, value, study.folder)
-    if "table" in tables.get("travel", {}):
-        tables["travel"] = _listed_journeys(study)
+    for section in ("travel", "commuting"):
+        if "table" in tables.get(section, {}):
+            with collected_warnings():
+                tables[section] = _listed_journeys(tables[section], section, domain, study.folder)
     meta, arrays = to_arrays(domain)
     space = space_of(domain)
     return {
@@ -82,16 +84,17 @@ def _hold_data(tables: dict[str, Any], study: Setup) -> None:
                 table[name] = problem_of(study).values.sources.stored(value, f"{key}.{name}")
 
 
-def _listed_journeys(study: Setup) -> dict[str, Any]:
-    assert study.travel is not None and study.domain is not None
-    regions, journeys = read_journeys(study.travel, Matcher.of(study.domain), study.folder)
+def _listed_journeys(
+    spec: Mapping[str, Any], section: str, domain: Terrain, folder: Path
+) -> dict[str, Any]:
+    regions, journeys = read_journeys(spec, Matcher.of(domain), folder, section)
     origins, destinations = np.nonzero(~np.isnan(journeys))
     table = {
         "origin": [as_cell(regions[k]) for k in origins],
         "destination": [as_cell(regions[k]) for k in destinations],
         "journeys": journeys[origins, destinations].tolist(),
     }
-    return {k: v for k, v in study.travel.items() if k not in JOURNEY_OPTIONS} | {"table": table}
+    return {k: v for k, v in spec.items() if k not in JOURNEY_OPTIONS} | {"table": table}
 
 
 def _border_forms(tables: dict[str, Any], study: Setup) -> list[Any]:

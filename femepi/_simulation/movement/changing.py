@@ -44,7 +44,12 @@ class ChangingMotions:
         self._space, self._scope, self._compartments = space, scope, compartments
         self._steering = {*compartments, *planned}
         live = {TIME.name, *self._steering, *fixed}
-        self.motions = {n: m for n, m in motions.items() if scope.reach(m.expressions) & live}
+        # Operators are known at the sites, where only these coefficients are evaluated.
+        self.motions = {
+            name: motion
+            for name, motion in motions.items()
+            if scope.reach(motion.expressions) & live or scope.operators(motion.expressions)
+        }
         self.constant = {**motions, **dict.fromkeys(self.motions, Motion())}
         for name, motion in self.motions.items():
             if motion.form is not None:

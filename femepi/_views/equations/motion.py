@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from femepi._simulation.movement.borders import Condition
+from femepi._simulation.movement.travel import SCALE
 from femepi._simulation.problem import Problem
 from femepi._views.equations.markup import Markup, fill, joined, number, sentence, words
 from femepi._views.equations.notation import Notation, Role
@@ -80,6 +81,8 @@ class Motion:
             write(write.new(stems, Role.PARAMETER))
             for stems in ("rho n_0 w", "M Q", "f g h", "W Y", "P Z")
         )
+        scale = problem.scope.definitions.get(SCALE.name, sympy.S.One)
+        self._scales = [] if scale == 1 else [(write.new("m sigma kappa", Role.PARAMETER), scale)]
         self._in_space = problem.scope.following(
             [
                 *(name for name, value in problem.scope.data.items() if np.ndim(value)),
@@ -96,7 +99,11 @@ class Motion:
         scalars = [(self._coefficients[n], v[0]) for n, v in self._values.items() if len(v) == 1]
         for name, parts in self._descents.items():
             scalars += zip((self._strengths[name], self._potentials[name]), parts, strict=True)
-        return scalars + [pair for entries in self._entries.values() for pair in entries]
+        return (
+            scalars
+            + self._scales
+            + [pair for entries in self._entries.values() for pair in entries]
+        )
 
     def terms(self, name: str, unknown: Markup, *, adjoint: bool = False) -> list[sympy.Expr]:
         """The movement of the compartment `name`, or its adjoint, applied to `unknown`."""
@@ -120,7 +127,11 @@ class Motion:
         if name in self._forms:
             terms.append(-write.add(fill(*operator, write(self._forms[name]), unknown), Role.STATE))
         if name in self._travellers:
-            terms.append(write.add(fill(*operator, self._travel[0], unknown), Role.STATE))
+            scale = sympy.Mul(*(symbol for symbol, _ in self._scales))
+            if self._scales and not adjoint:
+                unknown, scale = fill(*_PRODUCT, write(scale), unknown), 1
+                operator = "#1(#2)", r"#1 \left(#2\right)"
+            terms.append(scale * write.add(fill(*operator, self._travel[0], unknown), Role.STATE))
         return terms
 
     def descents(self) -> list[Equation]:
@@ -170,6 +181,10 @@ class Motion:
                 strength, down = self._descents[name]
                 add(strength, -1, _SLIDING, y, p, write(self._potentials[name]))
                 add(down, 1, _FOLLOWED, write(self._strengths[name]), y, p)
+        for _, scale in self._scales:
+            for name in self._travellers:
+                moved = self._travel[0], write(adjoints[name])
+                add(scale, sympy.Symbol(name), _OPERATOR_ADJOINT, *moved)
         return pairs
 
     def travel(self, *, adjoint: bool = False) -> list[Equation]:

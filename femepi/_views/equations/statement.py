@@ -208,6 +208,8 @@ class Statement:
             "drift": problem.model.drift,
             "borders": {str(k): border for k, border in enumerate(problem.study.borders)},
             "initial": problem.study.initial,
+            "travel": problem.study.travel or {},
+            "commuting": problem.study.commuting or {},
             "controls": {name: control.fixed for name, control in problem.timed.items()},
         }
         for key in problem.scope.data:
@@ -219,7 +221,7 @@ class Statement:
             if table in ("diffusion", "drift", "borders") and inner[:-1]:
                 for part in inner[:-1]:
                     given = given.get(part) if isinstance(given, Mapping) else given[int(part)]
-            else:
+            elif table not in ("travel", "commuting"):
                 label = write(name)
             if kind == "in":
                 label = indicator(self.place(regions_of(problem.timed[name])))
