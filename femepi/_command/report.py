@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 
-@click.command(short_help="Write a result as one offline web page, and export it.")
+@click.command(short_help="Write a result or a fit as one offline web page.")
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
 @click.option("--figures", is_flag=True, help="Also write figures for a paper into DIR/figures.")
 @click.option("--animation", is_flag=True, help="Also write the maps as DIR/animation.gif.")
@@ -28,17 +28,29 @@ def report(
     view: bool,
     field: str | None,
 ) -> None:
-    """Write DIR/report.html from the result that `femepi run` saved in DIR."""
-    from femepi._files.publishing import record_exports
-    from femepi._public.study import Result
+    """Write DIR/report.html from what `femepi run` or `femepi fit` saved in DIR.
+
+    The options export a result.
+    """
+    from femepi._files.publishing import published, record_exports
+    from femepi._public.study import Fit, Result
     from femepi._simulation.records.record import domain_for
     from femepi._views.quantities import quantity
 
     if field is not None and not (figures or animation or view):
         raise click.UsageError("--field goes with --figures, --animation or --view.")
-    result = Result.load(folder)
-    if not folder.is_dir():
+    if folder.name == "summary.json":
         folder = folder.parent
+    if published(folder, "fit") and not published(folder, "result"):
+        if figures or animation or geojson or vtkhdf or view:
+            raise click.UsageError(
+                f"{folder} holds a fit, whose report takes no options. For maps of its epidemic, "
+                f"first run {folder / 'fitted.toml'}."
+            )
+        Fit.load(folder).save_report(path := folder / "report.html")
+        click.echo(path)
+        return
+    result = Result.load(folder)
     quantity(result, field)
     for flag, asked in {"--animation": animation, "--geojson": geojson, "--vtkhdf": vtkhdf}.items():
         if asked:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located
 from femepi._base.frozen import recast
+from femepi._fitting.forecasts.scores import require_backtest
 from femepi._fitting.record import COLUMNS, FitRecord, estimate_rows, places_in, require_refits
 from femepi._fitting.unknowns import with_values
 from femepi._geometry.meshes.terrain import Terrain
@@ -166,12 +167,23 @@ class Study(Setup):
         return recast(ReproductionNumber, reproduction_number(problem_of(self)))
 
     def fit(
-        self, *, bootstrap: int = 0, seed: int = 0, workers: int | None = None, executor: Any = None
+        self,
+        *,
+        bootstrap: int = 0,
+        backtest: Iterable[Any] = (),
+        seed: int = 0,
+        workers: int | None = None,
+        executor: Any = None,
     ) -> "Fit":
-        """Estimate the unknowns of `fitting`, with intervals from `bootstrap` refits."""
-        from femepi._fitting.procedure import fit_study
+        """Estimate the unknowns of `fitting`, with intervals from `bootstrap` refits.
 
-        found = fit_study(self, bootstrap=bootstrap, seed=seed, workers=workers, executor=executor)
+        For each date or time in `backtest`, it also fits up to there and scores the forecast.
+        """
+        from femepi._fitting.forecasts.backtest import fit_and_backtest
+
+        found = fit_and_backtest(
+            self, backtest, bootstrap=bootstrap, seed=seed, workers=workers, executor=executor
+        )
         return recast(Fit, found, details=replace(found.details, file=file_tables(found.study)))
 
     def __repr__(self) -> str:
@@ -375,6 +387,27 @@ class Fit(FitRecord):
         frames = [pd.DataFrame({k: vars(curve)[k] for k in keys}) for curve in self.details.curves]
         return pd.concat(frames, ignore_index=True).rename(columns=names)
 
+    def forecast(self, *, summed: bool = False) -> "pd.DataFrame":
+        """The rows of `forecast.csv` or, if `summed`, those of the totals over the regions."""
+        import pandas as pd
+
+        from femepi._fitting.forecasts.hub import HUB_COLUMNS, forecast_rows
+
+        if not self.details.forecasts:
+            raise InputError("this fit has no forecast. Fit again with fit.forecast = 14.")
+        frame = pd.DataFrame(forecast_rows(self, summed=summed), columns=HUB_COLUMNS)
+        dated = ("origin_date", "target_end_date") if self.study.start else ()
+        return frame.assign(**{name: pd.to_datetime(frame[name]) for name in dated})
+
+    def backtest(self) -> "pd.DataFrame":
+        """The scores of the forecast from each date, as in `backtest.csv`."""
+        import pandas as pd
+
+        from femepi._views.fits.tables import backtest_records
+
+        require_backtest(self)
+        return pd.DataFrame(backtest_records(self))
+
     def apply(self, study: Study, *, keep: Collection[str] = ()) -> Study:
         """Another study with the estimates in place, but for the dotted keys in `keep`."""
         places, found = places_in(self, study, keep), self.details.unknowns
@@ -404,6 +437,13 @@ class Fit(FitRecord):
 
         return fitted_curves(self)
 
+    def plot_backtest(self) -> "Figure":
+        """The forecasts from each date, and their errors beside the simple forecasts'."""
+        from femepi._views.pictures.forecasts import backtest_charts, sheet_of
+
+        require_backtest(self)
+        return sheet_of(backtest_charts(self), 2)
+
     def plot_distributions(self) -> "Figure":
         """A histogram of each unknown over the refits."""
         from femepi._views.pictures.fits import distributions
@@ -417,13 +457,21 @@ class Fit(FitRecord):
 
         save_fit(self, Path(folder))
 
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write one offline HTML page: the totals, each region, the errors and the rates."""
+        from femepi._views.report.fit_report import write_fit_report
+
+        write_fit_report(self, Path(path))
+
     def __str__(self) -> str:
-        from femepi._views.fit_headlines import fit_headlines
+        from femepi._views.fits.headlines import fit_headlines
 
         return fit_headlines(self)
 
     def __repr__(self) -> str:
-        return f"<Fit of {', '.join(self.estimates)}: loss {self.loss:.7g}, {self.refits} refits>"
+        count = len(self.estimates)
+        names = ", ".join(self.estimates) if count <= 12 else f"{count:,} unknowns"
+        return f"<Fit of {names}: loss {self.loss:.7g}, {self.refits} refits>"
 
     def _repr_html_(self) -> str:
         from femepi._views.notebook import fit_html

@@ -7,6 +7,7 @@ from typing import Any
 
 from femepi._files.publishing import publishing
 from femepi._files.writing import write_csv, write_json, write_records
+from femepi._fitting.forecasts.hub import HUB_COLUMNS, forecast_rows
 from femepi._fitting.record import COLUMNS, FitRecord, estimate_rows
 from femepi._planning.plan_table import plan_rows
 from femepi._simulation.problem import problem_of
@@ -17,9 +18,11 @@ from femepi._storage.results import store_result
 from femepi._storage.study_text import write_tables
 from femepi._storage.summary import summary
 from femepi._storage.totals import write_group_totals, write_totals
+from femepi._views.fits.tables import backtest_records, families, has_draws
 from femepi._views.outdated import outdated_files
 from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
 from femepi._views.pictures.fits import distributions, fitted_curves
+from femepi._views.pictures.forecasts import backtest_charts, rate_charts, sheet_of
 from femepi._views.vtk.paraview import write_series
 
 _HEADING = "# The study with its fitted values in place. Run it with: femepi run fitted.toml\n\n"
@@ -59,7 +62,7 @@ def _write_plan(result: Record, folder: Path) -> None:
 def save_fit(fit: FitRecord, folder: Path) -> None:
     from femepi._views.pictures.style import save_figure
 
-    with publishing(folder, "fit") as draft:
+    with publishing(folder, "fit", outdated=outdated_files(folder)) as draft:
         store_fit(fit, draft)
         write_csv(draft.top / "estimates.csv", ["name", *COLUMNS], estimate_rows(fit))
         dated = ["date"] if fit.study.start else []
@@ -68,10 +71,27 @@ def save_fit(fit: FitRecord, folder: Path) -> None:
         save_figure(fitted_curves(fit), draft.top / "fit.png")
         if fit.refits > 1:
             write_csv(draft.top / "samples.csv", list(fit.estimates), fit.details.samples.tolist())
+        if fit.refits > 1 and not (has_draws(fit) and families(fit)):
             save_figure(distributions(fit), draft.top / "distributions.png")
+        if fit.details.rates:
+            save_figure(sheet_of(rate_charts(fit), 3), draft.top / "rates.png")
+        _write_forecasts(fit, draft.top)
         if fit.details.file is not None:
             write_tables(fit.details.file, draft.top / "fitted.toml", folder, _HEADING)
         write_json(draft.top / "summary.json", fit_summary(fit))
+
+
+def _write_forecasts(fit: FitRecord, folder: Path) -> None:
+    from femepi._views.pictures.style import save_figure
+
+    for name, summed in (("forecast.csv", False), ("forecast_totals.csv", True)):
+        if rows := forecast_rows(fit, summed=summed):
+            write_csv(folder / name, HUB_COLUMNS, rows, for_programs=True)
+    if records := backtest_records(fit):
+        write_records(folder / "backtest.csv", records)
+        rows = forecast_rows(fit, backtest=True)
+        write_csv(folder / "backtest_forecasts.csv", HUB_COLUMNS, rows, for_programs=True)
+        save_figure(sheet_of(backtest_charts(fit), 2), folder / "backtest.png")
 
 
 def _curve_rows(fit: FitRecord) -> Iterator[list[Any]]:

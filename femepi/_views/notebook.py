@@ -11,7 +11,7 @@ from femepi._geometry.meshes.quality import described
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.records.digits import amount
 from femepi._simulation.records.record import Record
-from femepi._views.fit_headlines import fit_headlines
+from femepi._views.fits.headlines import fit_headlines
 from femepi._views.headlines import aligned, headlines
 from femepi._views.pictures.fits import fitted_curves
 from femepi._views.pictures.mesh import mesh_figure

@@ -5,7 +5,8 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from femepi._fitting.outlook import LEVELS, Forecast
+from femepi._fitting.outlook import LEVELS, Forecast, Trial
+from femepi._fitting.record import FitRecord
 
 HUB_COLUMNS = (
     "origin_date",
@@ -24,13 +25,20 @@ def location(regions: Sequence[str]) -> str:
     return " + ".join(regions) or EVERYWHERE
 
 
-def hub_rows(
-    start: datetime.date | None, origin: float, forecasts: Sequence[Forecast], *, summed: bool
-) -> Iterator[list[Any]]:
+def forecast_rows(
+    fit: FitRecord, *, summed: bool = False, backtest: bool = False
+) -> list[list[Any]]:
     """The series of the data or, if `summed`, the totals of those that are by region.
 
     Horizons are in days. Without dates, they and both date columns are in the model's own time.
     """
+    own = Trial(fit.details.origin or 0.0, fit.details.forecasts)
+    trials = fit.details.backtest if backtest else [own]
+    return [row for one in trials for row in _rows(fit.study.start, one, summed)]
+
+
+def _rows(start: datetime.date | None, trial: Trial, summed: bool) -> Iterator[list[Any]]:
+    origin, forecasts = trial.origin, trial.forecasts
     levels, made = LEVELS.round(3).tolist(), stamp(start, origin, forecasts)
     for one in forecasts:
         if one.summed != summed:

@@ -6,7 +6,9 @@ from dataclasses import astuple, dataclass, fields
 import numpy as np
 
 from femepi._base.arrays import Floats
+from femepi._base.errors import InputError
 from femepi._fitting.outlook import LEVELS, Forecast
+from femepi._fitting.record import FitRecord
 from femepi._simulation.setup import Setup
 
 BAND = (1, -2)  # the rows of the quantiles at 2.5% and 97.5%
@@ -85,6 +87,11 @@ def scores_by_source(forecasts: Sequence[Forecast], study: Setup) -> dict[str, S
         for name in dict.fromkeys(one.source for one in own)
     }
     return {name: scores for name, scores in found.items() if scores}
+
+
+def require_backtest(fit: FitRecord) -> None:
+    if not any(scores_by_source(one.forecasts, fit.study) for one in fit.details.backtest):
+        raise InputError("this fit has no backtest. Fit again with backtest=[DATE, ...].")
 
 
 def mean_scores(dates: Sequence[Mapping[str, Scores]]) -> dict[str, Scores]:

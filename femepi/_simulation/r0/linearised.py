@@ -61,7 +61,12 @@ class Linearised:
     def _rank(self) -> dict[int, int]:
         return {k: place for place, k in enumerate(self.active)}
 
-    def _born(self, state: Floats) -> Floats:
+    def offspring(self, cases: Floats) -> Floats:
+        """The next generation of these new cases."""
+        return self.born(self._stay(cases))
+
+    def born(self, state: Floats) -> Floats:
+        """The rate of new cases from these infected."""
         born = product(self.births, state)
         return born + self.birth_remainder(state) if self.birth_remainder else born
 

@@ -99,7 +99,7 @@ class NextGeneration(Linearised):
             def generation(vector: Floats) -> Floats:
                 cases = np.zeros((self.width, nodes))
                 cases[seeded] = vector.reshape(-1, nodes) * unit
-                return (self._born(inverse(cases))[seeded] / unit).ravel()
+                return (self.born(inverse(cases))[seeded] / unit).ravel()
 
             return generation
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import FemepiError, InputError
@@ -90,6 +91,19 @@ def defined_r0(problem: Problem, changes: Mapping[str, float] | None = None) -> 
         return _operator(problem, *_setting(problem, changes), changes).value()
     except _FAILURES:
         return None
+
+
+def operator_at(problem: Problem, time: float, state: Floats) -> NextGeneration:
+    """For a few cases among those who are not infected in this state of a run."""
+    if not problem.network.carriers:
+        raise InputError("R0 needs the infected compartments. List them in model.infected.")
+    known = problem.at_start(initial=state) | {"t": time}
+    if "N" in problem.scope.definitions:
+        # The infected still take up their share of everyone's contacts.
+        known["N"] = problem.scope.evaluate(sympy.Symbol("N"), known)
+    healthy = [name not in problem.network.carriers for name in problem.compartments]
+    state = state * np.tile(healthy, problem.groups.count)
+    return _operator(problem, state, known | problem.at_sites(state), None)
 
 
 def _setting(

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from femepi._geometry.meshes.terrain import Terrain
 from femepi._model.network import network_of
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets, written
@@ -191,12 +192,16 @@ def groups(result: Record) -> Table | None:
     return Table([clipped(cell, _LONGEST_NAME) for cell in header], rows, f"{moved} {note}".strip())
 
 
+def space_in_words(domain: Terrain | None) -> str:
+    if domain is None:
+        return "Well mixed: everyone meets everyone"
+    mesh = f"{len(domain.points):,} nodes on {amount(domain.area)} km²"
+    return f"Linear finite elements, {mesh}, edges of about {domain.size:.3g} km"
+
+
 def method(result: Record) -> Table:
-    study, case = result.study, result.case
-    rows = [["Space", "Well mixed: everyone meets everyone"]]
-    if (domain := study.domain) is not None:
-        mesh = f"{len(domain.points):,} nodes on {amount(domain.area)} km²"
-        rows = [["Space", f"Linear finite elements, {mesh}, edges of about {domain.size:.3g} km"]]
+    study, case, domain = result.study, result.case, result.study.domain
+    rows = [["Space", space_in_words(domain)]]
     rows.append(["Time", f"{len(case.times) - 1:,} steps to {moment(study, case.end)}"])
     errors = [c.time_error for c in result.cases.values() if c.time_error is not None]
     error = f"About {100 * max(errors):.1g}%" if errors else "Not estimated: the step was given"

@@ -73,7 +73,7 @@ def maps(result: Record, budget: float) -> dict[str, object]:
             key: [compact(float(f"{n:.3g}")) for n in np.interp(times[frames], c.times, totals(c))]
             for key, c in result.cases.items()
         },
-        "size": np.maximum(_SPAN * span / span.max(), 1).round(1).tolist(),
+        "size": frame_size(domain),
         "ruler": {"label": f"{compact(ruler)} km", "percent": round(100 * ruler / span[0], 2)},
     }
 
@@ -113,6 +113,12 @@ def _png(values: Floats, scale: Scale) -> str:
     image.putpalette(bytes(3) + scale.palette(_LEVELS)[:, :3].tobytes())
     image.save(buffer := io.BytesIO(), "png", transparency=0)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def frame_size(domain: Terrain) -> list[float]:
+    """The width and height of the box in which `outlines` lie."""
+    span = np.ptp(domain.points, axis=0)
+    return np.maximum(_SPAN * span / span.max(), 1).round(1).tolist()
 
 
 def outlines(domain: Terrain) -> list[Outline]:

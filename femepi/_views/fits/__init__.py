@@ -1,0 +1,1 @@
+"""A fit arranged for showing: its series, tables and text."""
