@@ -5,6 +5,7 @@ The races need the peers: pip install ".[peers]". Run it on a machine that is ot
 
 import sys
 
+import changing_movement
 import commands
 import contacts
 import morocco_steps
@@ -15,6 +16,7 @@ BENCHMARKS = {
     for work in (
         *(races.step, races.baseline, races.optimum, races.control),
         *(morocco_steps.gradient, morocco_steps.scale, morocco_steps.memory, commands.commands),
+        *(changing_movement.changing_step, changing_movement.changing_run),
         *(contacts.groups, contacts.districts),
     )
 }

@@ -23,6 +23,7 @@ EXAMPLES = {
     "own_map": "result",
     "dose_budget": "comparison",
     "hospital_ceiling": "best",
+    "lockdown": "result",
     "fit_synthetic": "fit",
     "mesh_experiment": "adapted",
     "results": "result",

@@ -34,16 +34,23 @@ def with_superlu(points, cells, diffusion, dt):
     return advance
 
 
-def with_ngsolve(points, cells, diffusion, dt):
+def ngsolve_space(points, cells):
+    """P1 elements on this mesh, and the measure that lumps their mass."""
     import netgen.meshing
     import ngsolve as ng
 
     grid = netgen.meshing.Mesh(dim=2)
     grid.AddPoints(np.pad(points, ((0, 0), (0, 1))))
     grid.AddElements(dim=2, index=grid.AddRegion("land", dim=2), data=cells.astype("i4"), base=0)
-    space = ng.H1(ng.Mesh(grid), order=1)
-    u, v = space.TnT()
     corners = ng.dx(intrules={ng.TRIG: ng.IntegrationRule([(0, 0), (1, 0), (0, 1)], [1 / 6] * 3)})
+    return ng.H1(ng.Mesh(grid), order=1), corners
+
+
+def with_ngsolve(points, cells, diffusion, dt):
+    import ngsolve as ng
+
+    space, corners = ngsolve_space(points, cells)
+    u, v = space.TnT()
     with ng.TaskManager():
         mass = ng.LinearForm(v * ng.dx).Assemble().vec.FV().NumPy().copy()
         forms = {d: u * v * corners + dt * d * ng.grad(u) * ng.grad(v) * ng.dx for d in diffusion}

@@ -14,7 +14,7 @@ from femepi._base.errors import SolverError
 from femepi._fem.grid import Grid
 from femepi._fem.library import Library
 from femepi._fem.schemes import Scheme
-from femepi._fem.steps import StepWriter
+from femepi._fem.steps import FLUSHED, StepWriter
 from femepi._fem.system import Addressing, Direction, Series, StepError, System
 from femepi._native.script import Moving, Operand, Script
 from femepi._native.vectors import HUGE
@@ -64,7 +64,7 @@ class Engine:
 
     @property
     def minimum(self) -> float:
-        return float(min(self._least.min(), self.system.initial.min()))
+        return float(_flushed(min(self._least.min(), self.system.initial.min())))
 
     @property
     def series(self) -> Series:
@@ -103,7 +103,7 @@ class Engine:
                 start, done = done, stop if window is self.rolling else self.steps
                 self.advance(window, start, done, advanced=advanced)
             if sink and stop in frames:
-                sink(stop, self.packing.unpacked(window.at(stop)))
+                sink(stop, _flushed(self.packing.unpacked(window.at(stop))))
         return self.finish(window.at(self.steps))
 
     def tangents(
@@ -312,3 +312,8 @@ class Engine:
         if not matrices:
             return None
         return self.packing.packed_matrix(sum(matrices[1:], matrices[0]), self.writer.width)
+
+
+def _flushed(values: Floats) -> Floats:
+    """Where the solver flushes a tail to zero, what flows from it can end just below zero."""
+    return np.where((values < 0) & (values > -FLUSHED), 0.0, values)

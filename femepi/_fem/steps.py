@@ -24,7 +24,7 @@ from femepi._native.script import Moving, Operand, Script
 _NUDGE = 1e-9
 # A step must be free of negative values, down to the solver's flushing of negligible ones. A
 # scheme with no fallback may cancel to round-off, relative to the largest value.
-_FLUSHED = 1e-80
+FLUSHED = 1e-80
 _ROUND_OFF = 1e-15
 
 
@@ -129,7 +129,7 @@ class StepWriter:
             self._integrate(script, scheme, series, sums)
 
     def check(self, script: Script, scheme: Scheme, state: Operand, least: Floats) -> None:
-        slack = [_FLUSHED, 0.0 if scheme.fallback else _ROUND_OFF]
+        slack = [FLUSHED, 0.0 if scheme.fallback else _ROUND_OFF]
         self.operations.check(script, state, Moving(least), slack)
 
     def rate_changes(

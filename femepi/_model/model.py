@@ -40,7 +40,8 @@ class Model:
         diffusion: For each compartment that moves, a coefficient in km² per unit of time, in the
             same forms; a tensor `[[xx, xy], [xy, yy]]` of those; or a scikit-fem `BilinearForm`.
         drift: For each compartment that is carried along, a velocity `[vx, vy]` in km per unit of
-            time, or `{"down": "I", "strength": c}` for the velocity -c ∇I.
+            time, or `{"down": "I", "strength": c}` for the velocity -c ∇I. Both may use time,
+            compartments and controls.
         movement: `"plain"` diffusion, or `"population"`, which leaves the resident map at rest.
             The default is `"population"` when the initial data use the domain's census.
         infected: The infected compartments, for R0 and the headline figures. By default, the
