@@ -174,19 +174,21 @@ class Values:
         with located(key):
             return self._array(density_of(self.space.domain, spec, self.folder), key)
 
+    def _entry(self, value: Any, key: str) -> sympy.Expr:
+        nested = self.by_group.is_by_group(value) or is_data(value, self.study)
+        return self.field(value, key) if nested else self.expression(value, key)
+
     def _table(self, table: Mapping[str, Any], key: str, default: float | None) -> sympy.Expr:
         """Where regions overlap, the later entry holds."""
         entries = checks.table(table, key)
         rest = entries.pop("default", default)
-        read = self.field if self.by_group.is_by_group(rest) else self.expression
-        options = [read(0 if rest is None else rest, f"{key}.default")]
+        options = [self._entry(0 if rest is None else rest, f"{key}.default")]
         index = np.zeros(self.space.sites.zones)
         for region, value in entries.items():
             with located(key):
                 self.by_group.refuse_other_key(region, value)
                 index[zones_in(self.space, [region])] = len(options)
-            read = self.field if self.by_group.is_by_group(value) else self.expression
-            options.append(read(value, f"{key}.{region}"))
+            options.append(self._entry(value, f"{key}.{region}"))
         if rest is None and not index.all():
             raise InputError(f"{key} leaves part of the domain out. Add default = ... to it.")
         self._zonal[f"index {key}"] = index

@@ -18,7 +18,9 @@ from femepi._model.groups import Groups
 from femepi._simulation.inputs.sources import Sources
 from femepi._simulation.problem import Problem
 
-pytestmark = pytest.mark.filterwarnings("error::femepi.FemepiWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::femepi.FemepiWarning", "ignore:no group infects another"
+)
 
 FLOWS = ["S -> I: beta*S*I/N", "I -> R: 0.1*I"]
 START = dt.date(2021, 1, 4)
@@ -122,6 +124,7 @@ def layouts(folder):
     yield written(folder, frame.set_axis(DATES).T.rename_axis("place").to_csv(), "dates.csv")
     yield written(folder, frame.set_axis([0, 10, 20, 30]).T.rename_axis("name").to_csv(), "t.csv")
     yield {"times": DATES, "regions": ["West", "East"], "values": frame.to_numpy().tolist()}
+    yield {region: {"times": DATES, "values": list(frame[region])} for region in frame}
     yield frame
     yield frame.stack()
 
@@ -265,6 +268,11 @@ def test_a_saved_result_needs_no_file(tmp_path):
 def test_times_as_tables_spell_them(tmp_path, text, keys, expected):
     built = study(written(tmp_path, text, **keys), folder=tmp_path, end=20)
     assert {time: value_of(built, time) for time in expected} == pytest.approx(expected)
+
+
+def test_pandas_weeks():
+    built = study(pd.Series([1.0, 2, 3], pd.period_range(START, periods=3, freq="W")), end=14)
+    assert [value_of(built, time) for time in (6.9, 7)] == [1, 2]
 
 
 def test_a_region_s_own_row_stands_for_its_parts(tmp_path):
@@ -450,6 +458,8 @@ def provinces(tmp_path):
 def test_attributes_and_tables_finer_than_the_districts(tmp_path, provinces):
     found = value_of(study({"attribute": "risk"}, provinces))
     assert found == pytest.approx({"A": 0.5, "B": 0.1}, abs=0.01)
+    finer = value_of(study({"attribute": "risk"}, provinces.refined()[0]))
+    assert finer == pytest.approx({"A": 0.5, "B": 0.1}, abs=0.01)
     spec = written(tmp_path, "id,b\n7,0.2\n8,0.6\n11,0.1", key="code", column="b")
     assert value_of(study(spec, provinces, tmp_path)) == pytest.approx({"A": 0.5, "B": 0.1})
 

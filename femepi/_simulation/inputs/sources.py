@@ -189,6 +189,8 @@ def _label(source: object) -> str:
 def _with_named_index(data: Any, study: Setup, groups: Groups) -> Any:
     """A pandas object whose index says by its names what it holds."""
     frame = data.to_frame("value") if hasattr(data, "to_frame") else data
+    if str(frame.index.dtype).startswith("period[W"):
+        frame = frame.to_timestamp()  # pandas spells a week as two dates
     index, names = frame.index, list(frame.index.names)
     counting = type(index).__name__ == "RangeIndex" and names == [None]
     if counting and frame is data:
