@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from femepi._base.arrays import Floats
 from femepi._fitting.forecasts.scores import BAND, Scores
@@ -45,10 +44,12 @@ def draw_series(axes: Axes, series: Series, start: datetime.date | None) -> None
         _cap(axes, [curve.observed, curve.fitted, ahead.median, ahead.observed])
 
 
-def time_axis(axes: Axes, study: Setup, most: int = 7) -> None:
+def time_axis(axes: Axes, study: Setup) -> None:
     if study.start:
-        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=most))
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        # The usual offset, a year and a month, would pass for a tick.
+        offsets = ["", "%Y", "%Y", *["%Y-%m-%d"] * 3]
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=offsets))
     else:
         number_ticks(axes.xaxis)
         axes.set_xlabel(time_label(study))
@@ -198,7 +199,7 @@ def _errors(scores: dict[str, Scores], axes: Axes) -> None:
         for k, (label, colour) in enumerate(kinds.items())
     ]
     finish(axes, "", "", bars)
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     every = math.ceil(len(x) / 4)
     axes.set_xticks(x[::every], list(scores)[::every], size=8)
 
