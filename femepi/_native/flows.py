@@ -7,7 +7,7 @@ edge is stored from both ends, so a routine reads anywhere but writes to its own
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 from femepi._native.compiler import Routine, assembled, generated
@@ -138,11 +138,12 @@ class _Writer:
 
         `limits` are the two multiples of a frozen weight between which the weight may lie, and the
         share of a node's people that may leave in a step, or be held back, through what is beyond.
+        Then come a longer step, and the share of the nodes that may exceed that limit with it.
         """
         code = self.code
         now, frozen, state, into, limits = code.arrays(5)
-        low, high, most = (limits[k] for k in range(3))
-        worst = Cell(code, code.zeros(BLOCK))
+        low, high, most, longer, share = (limits[k] for k in range(5))
+        worst, excess = Cell(code, code.zeros(BLOCK)), Cell(code, code.zeros(BLOCK))
         with self._blocks():
             totals = self._cells(self.columns)
             beyond = self._cells(range(len(self.laws)))
@@ -159,10 +160,12 @@ class _Writer:
             per_mass = self._near(self.per_mass)
             for c in self.columns:
                 into[self._place(c)] = per_mass * totals[c].value
-            for cell in beyond.values():
-                rate = cell.value * per_mass * self._near(self.per_resident)
-                worst.value = _larger(rate, worst.value)
-        return (code.reals[0] * worst.value.reduced(_larger) > most).select(1, 0)
+            rate = reduce(_larger, (cell.value for cell in beyond.values()))
+            rate = rate * per_mass * self._near(self.per_resident)
+            worst.value = _larger(rate, worst.value)
+            excess.value += (longer * rate > most).select(1.0, 0.0) - share
+        widespread = (excess.value.reduced() > 0.0).select(1, 0)
+        return (code.reals[0] * worst.value.reduced(_larger) > most).select(1, widespread)
 
     def transposed(self) -> None:
         """into += reals[0] (A(now) - A(frozen))ᵀ p."""

@@ -25,9 +25,9 @@ from femepi._native.packing import aligned
 # no more than all of a node's people. Steps are first chosen by narrower limits, so that nearby
 # plans can do with the same ones.
 _NARROW, _WIDE = (0.55, 1.14, 0.7), (0.45, 1.17, 0.95)
-# Shorter steps than this share of the run are judged as if they were that long. Renewals then come
-# at the same times as the step is halved, and its error falls as regularly as it does without them.
-_SHORTEST = 1 / 64
+# All but a few of the nodes must also keep those limits for a step of this share of the run.
+# Renewals then stay at their times as the step is halved, so that its error falls regularly.
+_LONG_STEP, _FEW = 1 / 64, 0.03
 # Coefficients that outgrow their operator within this share of the run are frozen too high.
 _SOON, _AHEAD = 1 / 6, 1.3
 _ROUND_OFF = 1e-12
@@ -43,7 +43,6 @@ class Frozen:
         outputs: Those that the operator was last frozen at.
         offered: Where `renew` finds those at the start of its step.
         marks: For each step, the multiple of its first outputs that was frozen, or else 0.
-        shortest: The least length of step that `limits` are applied to.
         renewals: The steps at which that was done so far, in order.
     """
 
@@ -60,11 +59,10 @@ class Frozen:
         self._grid, self._gamma, self.estimated = grid, gamma, changing.estimated
         self.outputs, self.offered = aligned(shape), aligned(shape)
         self.marks = np.zeros(grid.steps)
-        self.limits, self.slack = np.array(_NARROW), np.zeros(1)
+        self.limits, self.slack = np.array([*_NARROW, _LONG_STEP * grid.end, _FEW]), np.zeros(1)
         # Another length of step needs other factors anyway.
         firsts = grid.firsts[np.flatnonzero(np.diff(grid.lengths, prepend=0))]
         self._planned: dict[int, float] = dict.fromkeys(firsts.tolist(), 1.0)
-        self.shortest = _SHORTEST * grid.end
         self._stops: list[int] = []
         self._room, self._warned = 0.0, False
         self._loaded: Floats | None = None
@@ -95,7 +93,7 @@ class Frozen:
     def settle(self) -> None:
         """Have later runs renew as this one did, so that they make one smooth function."""
         self._planned = {step: float(self.marks[step]) for step in self.renewals}
-        self.limits[:] = _WIDE
+        self.limits[:3] = _WIDE
 
     def due(self, step: int) -> bool:
         return step in self._planned and step not in self._kept

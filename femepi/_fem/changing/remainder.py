@@ -18,7 +18,7 @@ from femepi._native.flows import Layout, handover, routine
 from femepi._native.script import Operand, Script
 from femepi._native.vectors import combination
 
-_NO_LIMITS = np.array([0.0, 1.0, np.inf])
+_NO_LIMITS = np.array([0.0, 1.0, np.inf, 0.0, 1.0])
 
 
 class Remainder:
@@ -76,7 +76,7 @@ class Remainder:
             self._operations.barrier(script)
             args = [outputs, frozen.outputs, state, self._remainder(k)]
             limits = frozen.limits if guarded else _NO_LIMITS
-            self._add(script, "product", [*args, limits], max(guarded, frozen.shortest))
+            self._add(script, "product", [*args, limits], guarded)
 
     def tangent(
         self,
