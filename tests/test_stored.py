@@ -30,3 +30,8 @@ def test_a_fit_opens(stored):
     fit, saved = fe.Fit.load(stored / "fit"), summary(stored / "fit")["fit"]
     assert fit.estimates == saved["estimates"]
     assert list(fit.intervals["beta"]) == saved["intervals"]["beta"]
+
+
+def test_a_fit_has_a_report(stored, tmp_path):
+    fe.Fit.load(stored / "fit").save_report(tmp_path / "fit.html")
+    assert "from 6 observations" in (tmp_path / "fit.html").read_text(encoding="utf-8")

@@ -9,10 +9,11 @@ from femepi._fitting.forecasts.hub import location
 from femepi._fitting.forecasts.scores import BAND
 from femepi._fitting.record import FitRecord
 from femepi._simulation.r0.over_time import Reproduction
-from femepi._views.fits.series import Series, series_by_place
+from femepi._views.fits.series import Series, series_by_place, whole_series
 from femepi._views.pictures.forecasts import period_edges
 from femepi._views.pictures.style import clipped, compact
 from femepi._views.report.regions import Strip
+from femepi._views.report.template import MOST_CHARTS
 
 MOST_REGIONS = 120
 _MOST_STRIPS = 6
@@ -21,12 +22,15 @@ _Line = tuple[Floats, Floats]
 
 
 def series_strips(fit: FitRecord) -> list[tuple[str, list[Strip]]]:
+    """Each region's series, and any others for which there was no room among the large charts."""
     ends = [one.times[-1] for one in fit.details.curves]
     ends += [time for one in fit.details.forecasts for time in one.times[-1:]]
     span = min(one.times[0] for one in fit.details.curves), max(ends)
+    places = [(location(place), own) for place, own in series_by_place(fit).items()]
+    places += [(one.curve.label, [one]) for one in whole_series(fit)[MOST_CHARTS:]]
     return [
-        (clipped(location(place), 100), [_series(one, span) for one in own[:_MOST_STRIPS]])
-        for place, own in list(series_by_place(fit).items())[:MOST_REGIONS]
+        (clipped(name, 100), [_series(one, span) for one in own[:_MOST_STRIPS]])
+        for name, own in places[:MOST_REGIONS]
     ]
 
 
@@ -37,7 +41,7 @@ def _series(series: Series, span: tuple[float, float]) -> Strip:
         lines["fan"] = _band(ahead.times, *ahead.quantiles[list(BAND)])
         lines |= {"ahead": (ahead.times, ahead.median), "later": (ahead.times, ahead.observed)}
     lines |= {"fitted": (curve.times, curve.fitted), "data": (curve.times, curve.observed)}
-    return _strip(curve.source, lines, span)
+    return _strip(curve.source or "observed", lines, span)
 
 
 def rate_strips(fit: FitRecord, reproduction: Reproduction | None) -> list[tuple[str, list[Strip]]]:

@@ -16,7 +16,7 @@ from femepi._views.pictures.forecasts import (
 from femepi._views.pictures.style import clipped
 from femepi._views.quantities import moment
 from femepi._views.report import error_maps, fit_findings, fit_regions
-from femepi._views.report.template import check_page, common, pictures, template
+from femepi._views.report.template import MOST_CHARTS, check_page, common, pictures, template
 
 
 def write_fit_report(fit: FitRecord, path: Path) -> None:
@@ -34,7 +34,7 @@ def write_fit_report(fit: FitRecord, path: Path) -> None:
         "ahead": forecast_span(fit),
         "cards": fit_findings.cards(fit, reproduction),
         "notes": [clipped(note, 2000) for note in fit.notes],
-        "whole": pictures(whole_charts(fit)),
+        "whole": pictures(whole_charts(fit)[:MOST_CHARTS]),
         "scores": fit_findings.scores(fit),
         "places": fit_regions.series_strips(fit),
         "most_places": fit_regions.MOST_REGIONS,
@@ -42,6 +42,7 @@ def write_fit_report(fit: FitRecord, path: Path) -> None:
         "regions": fit_findings.regions(fit),
         "rates": pictures(rates + rate_charts(fit)),
         "regional_rates": fit_regions.rate_strips(fit, reproduction),
+        "changing": any(len(rate.values) > 1 for rate in fit.details.rates),
         "reproduction": reproduction is not None,
         "no_reproduction": no_reproduction,
         "backtest": fit_findings.backtest(fit),

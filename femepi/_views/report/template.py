@@ -18,7 +18,7 @@ from femepi._views.pictures.style import clipped, styled
 from femepi._views.report.mathml import mathml
 
 _EQUATION_BYTES = 1e6
-_MOST_CHARTS = 12
+MOST_CHARTS = 12
 _MOST_FLOWS = 200
 _FOR_EVERYONE = ("State system", "Objective", "Constraints", "Parameters")
 _PAGE = jinja2.Environment(
@@ -61,7 +61,7 @@ def _text(name: str) -> str:
 def pictures(shown: list[Chart]) -> list[tuple[str, str]]:
     """Each chart's title, and its SVG as an address, in which a browser runs no script."""
     found = []
-    for chart in shown if len(shown) <= _MOST_CHARTS else [*shown[: _MOST_CHARTS - 1], shown[-1]]:
+    for chart in shown if len(shown) <= MOST_CHARTS else [*shown[: MOST_CHARTS - 1], shown[-1]]:
         with styled():
             chart.alone().figure.savefig(svg := io.BytesIO(), format="svg", metadata={"Date": None})
         address = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
