@@ -79,8 +79,8 @@ class StepChooser:
             zones=problem.space.sites.zones * problem.groups.count,
         )
         # One node costs nothing, so a well-mixed study gets far more than the 0.1% of a mesh,
-        # unless a jump that no step lands on leaves it of first order.
-        cheap = study.domain is None and self.order > 1 and not jumps.hidden
+        # unless a search would repeat it with a jump that leaves it of first order.
+        cheap = study.domain is None and self.order > 1 and not (jumps.hidden and problem.controls)
         self.tolerance = _MARGIN * (study.tolerance or (1e-5 if cheap else 1e-3))
         self._fewest = 200 if cheap else 32
         days = whole_parts(end, [1.0], CHEAP_PARTS)
