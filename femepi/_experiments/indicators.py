@@ -10,7 +10,7 @@ p. The difference p - Ip is taken as a quadratic bubble on each edge, whose heig
 averaged gradients. So every term belongs to the midpoint of an edge.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,42 +34,52 @@ def node_errors(result: Result) -> Floats:
     data = {**problem.scope.data, ACTING: float(case is result.controlled)}
     rates = problem.network.rates()
 
-    def at_sites(fields: Mapping[str, Floats], frame: int) -> Floats:
-        return np.column_stack([space.at_sites(field[frame]) for field in fields.values()])
+    count, parts = problem.groups.count, case.trace.split.fields if case.trace.split else {}
+
+    def at_sites(fields: Sequence[Floats], frame: int) -> Floats:
+        return np.column_stack([space.at_sites(field[frame]) for field in fields])
+
+    def value_at(name: str, frame: int) -> Floats:
+        if name in parts:
+            return at_sites(parts[name], frame).T
+        reach = problem.groups.mask(problem.timed[name].groups) if name in problem.timed else True
+        value = space.at_sites(case.field(name)[frame])
+        return value if np.all(reach) else np.outer(reach, value)
 
     def known_at(frame: int) -> dict[str, Any]:
         known = {**data, "t": case.frame_times[frame]}
-        return known | {
-            n: space.at_sites(case.field(n)[frame]) for n in (*names, *problem.controls)
-        }
+        return known | {name: value_at(name, frame) for name in (*names, *problem.controls)}
 
     def lumping(expressions: list[sympy.Expr], frame: int) -> tuple[Floats, Floats]:
         """The expressions at the sites, and their midpoint values less the mean of the ends."""
         known = known_at(frame)
         scope, expressions = problem.scope.frozen(expressions, known)
         known = scope.data | known
-        ends = _evaluated(scope, expressions, known, len(space.sites.node))
-        middles = {name: edges.mean(v) if np.ndim(v) else v for name, v in known.items()}
-        excess = _evaluated(scope, expressions, middles, edges.count) - edges.mean(ends)
-        return ends, excess
+        ends = _evaluated(scope, expressions, known, (count, len(space.sites.node)))
+        middles = _evaluated(scope, expressions, edges.middles(known), (count, edges.count))
+        return ends, middles - edges.mean(ends)
 
-    states = {name: case.field(name) for name in names}
-    adjoints = {name: result.adjoint(name) for name in names}
+    # In the order of a state's columns. What exists once has a copy in each group.
+    labels = problem.groups.labels or [""]
+    columns = [f"{name}[{label}]" if name in parts else name for label in labels for name in names]
+    states = [case.field(name) for name in columns]
+    adjoints = [result.adjoint(n) / (count if n in problem.common else 1) for n in columns]
     total = _initial_errors(problem, edges, at_sites(adjoints, 0))
     before = None
     for frame, time in enumerate(case.frame_times):
         y, p = at_sites(states, frame), at_sites(adjoints, frame)
         ends, excess = lumping([*rates, problem.running], frame)
         bubble = edges.bubbles(p)
-        rate = edges.area * (excess[:, -1] + _dot(edges.mean(p) + bubble, excess[:, :-1]))
+        flows, lumped = (part[..., :-1].reshape(len(part), -1) for part in (ends, excess))
+        rate = edges.area * (excess[..., -1].sum(axis=1) + _dot(edges.mean(p) + bubble, lumped))
         if not frame or problem.changing.outputs:
             transport = [_Transport(edges, move) for move in problem.movements_at(known_at(frame))]
         rate += sum(part.errors(y, p, bubble) for part in transport)
-        now = _Frame(time, y, ends[:, :-1], p, bubble, rate)
+        now = _Frame(time, y, flows, p, bubble, rate)
         if before is not None:
             total += _over_interval(edges, before, now)
         before = now
-    total += edges.area * lumping([problem.final], -1)[1][:, 0]
+    total += edges.area * lumping([problem.final], -1)[1].sum(axis=(1, 2))
     shares = np.bincount(edges.nodes.ravel(), np.repeat(total / 2, 2), space.nodes)
     return np.nan_to_num(shares[space.rank], posinf=0, neginf=0)
 
@@ -112,6 +122,11 @@ class _Edges:
 
     def mean(self, values: Floats) -> Floats:
         return (values[self.first] + values[self.second]) / 2
+
+    def middles(self, known: Mapping[str, Any]) -> dict[str, Any]:
+        """A scope's data at the midpoints."""
+        placed = {name: v for name, v in known.items() if np.shape(v)[-1:] > (1,)}
+        return {**known, **{name: self.mean(v.T).T for name, v in placed.items()}}
 
     def change(self, values: Floats) -> Floats:
         return values[self.second] - values[self.first]
@@ -176,19 +191,24 @@ class _Transport:
 def _initial_errors(problem: Problem, edges: _Edges, adjoints: Floats) -> Floats:
     """The adjoint times the initial data, less the same for the nodal values that stand for it."""
     scope, symbols = problem.start.frozen(list(map(sympy.Symbol, problem.compartments)), {})
-    middles = {name: edges.mean(v) if np.ndim(v) else v for name, v in scope.data.items()}
+    middles, count = edges.middles(scope.data), problem.groups.count
     nodal = problem.baseline.initial[problem.space.sites.node]
-    at_ends = _evaluated(scope, symbols, {}, len(nodal)) - nodal
-    between = _evaluated(scope, symbols, middles, edges.count) - edges.mean(nodal)
+    at_ends = _evaluated(scope, symbols, {}, (count, len(nodal))).reshape(nodal.shape) - nodal
+    between = _evaluated(scope, symbols, middles, (count, edges.count))
+    between = between.reshape(edges.count, -1) - edges.mean(nodal)
     exact = _dot(edges.mean(adjoints) + edges.bubbles(adjoints), between)
     return edges.area * (exact - edges.mean(_dot(adjoints, at_ends)))
 
 
 def _evaluated(
-    scope: Scope, expressions: list[sympy.Expr], known: Mapping[str, Floats | float], size: int
+    scope: Scope,
+    expressions: list[sympy.Expr],
+    known: Mapping[str, Floats | float],
+    shape: tuple[int, int],
 ) -> Floats:
+    """As (places, groups, expressions), for a `shape` of groups and places."""
     known = scope.values(expressions, known)
-    return np.column_stack([np.broadcast_to(scope.evaluate(e, known), size) for e in expressions])
+    return np.transpose([np.broadcast_to(scope.evaluate(e, known), shape) for e in expressions])
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

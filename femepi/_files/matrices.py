@@ -102,7 +102,8 @@ def _labelled(rows: Cells, label: str) -> tuple[list[str], Cells]:
         above
     ):
         order = [[*map(fold, above)].index(fold(name)) + 1 for name in firsts]
-        return firsts, [[row[k] for k in order if k < len(row)] for row in body]
+        counted = firsts == [*map(str, range(len(body)))]
+        return [] if counted else firsts, [[row[k] for k in order if k < len(row)] for row in body]
     # R and pandas number the side that has no labels, and R puts an X before a digit.
     numbered = [[str(k + start) for k in range(len(body))] for start in (0, 1)]
     plain = [name.lstrip("VX") for name in above]

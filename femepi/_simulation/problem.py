@@ -31,7 +31,7 @@ from femepi._simulation.controls import Columns, Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, regions_of
 from femepi._simulation.groups.moving import GroupMobility
-from femepi._simulation.groups.sums import Grouping, with_contacts
+from femepi._simulation.groups.sums import Grouping, check_matrices, with_contacts
 from femepi._simulation.groups.values import mixed_names, one_group
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
@@ -359,6 +359,7 @@ class Problem:
     def _split_by_group(self, observed_groups: Mapping[str, Any]) -> None:
         """Rewrite the flows and the sums for an engine that evaluates all in every group."""
         groups, study, scope = self.groups, self.study, self.scope
+        check_matrices(scope, self.values.by_group.matrices, self.values.uses)
         for name, value in self._fixed_values.items():
             if Grouping(groups, scope, self.network.people, {}, ()).differs(value) and groups:
                 self.timed[name] = replace(self.timed[name], by=groups.key)

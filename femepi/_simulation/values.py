@@ -37,6 +37,7 @@ class Values:
         self.groups = self.by_group.groups
         self.sources = Sources(study, self.groups)
         self._group: int | None = None
+        self.regions: dict[str, list[str]] = {}  # of each table, by the name of its index
         self._nodal: dict[str, Floats] = {}
         self._zonal: dict[str, Floats] = {}
         self._cellular: dict[str, Floats] = {}
@@ -191,5 +192,5 @@ class Values:
             options.append(self._entry(value, f"{key}.{region}"))
         if rest is None and not index.all():
             raise InputError(f"{key} leaves part of the domain out. Add default = ... to it.")
-        self._zonal[f"index {key}"] = index
+        self._zonal[f"index {key}"], self.regions[f"index {key}"] = index, list(entries)
         return Pick(sympy.Symbol(f"index {key}"), *options) if entries else options[0]

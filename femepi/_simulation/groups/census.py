@@ -104,7 +104,8 @@ class Census:
                 labels = self._distinct(table.texts(name))
                 if len(labels) > 1 and positions(labels, self._groups):
                     return name
-                if sum(np.sum(years_of(label), initial=0) or 0 for label in labels) > 80:
+                ages = [years for years in map(years_of, labels) if years is not None]
+                if len(ages) == len(labels) and np.any(ages, axis=0)[:60].all():
                     return name
         return None
 

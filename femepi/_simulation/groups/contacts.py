@@ -19,7 +19,8 @@ from femepi._simulation.groups.census import Census, as_table_spec
 _READING = ("sheet", "encoding", "separator", "decimal")
 _KEYS = ("table", "bands", "population", "transpose", *_READING)
 _USUAL_WIDTHS = {16: 5, 85: 1}  # years, by the number of bands in the published surveys
-_LOPSIDED = 0.2  # of the contacts between groups
+# Of the contacts between groups. Published matrices reach a quarter whichever way they are turned.
+_LOPSIDED, _SUSPECT = 0.32, 0.15
 
 
 def matrix_of(
@@ -78,10 +79,11 @@ def gathered(contacts: Floats, own: Bools, wanted: Bools, people: Floats, groups
 
 def check_reciprocal(key: str, contacts: Floats, people: Floats) -> None:
     """Group a's contacts with b are also b's with a, so their totals should agree."""
-    if (gap := _lopsided(contacts, people)) <= _LOPSIDED:
+    gap, flipped = _lopsided(contacts, people), _lopsided(contacts.T, people)
+    if gap <= (_SUSPECT if flipped < gap / 2 else _LOPSIDED):
         return
-    remedy = "Check that it belongs to this population."
-    if (flipped := _lopsided(contacts.T, people)) < gap / 2:
+    remedy = "If so, add transpose = true beside it; if not, check that it fits this population."
+    if flipped < gap / 2:
         remedy = f"Transposed, they differ by {flipped:.0%}: add transpose = true beside it."
     warn(
         f"{key} is far from reciprocal: the contacts that two groups have with each "

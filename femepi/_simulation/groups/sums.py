@@ -1,6 +1,6 @@
 """What differs by group, and sums over the groups in which all else counts once."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from femepi._model.flows import Flow
 from femepi._model.functions import Pick
 from femepi._model.groups import Groups
 from femepi._model.operators import Mix, Total
+from femepi._model.parse import names_in
 from femepi._model.scope import Scope
 
 NEXT = "next"  # in a flow's target, the group after the source's
@@ -185,3 +186,22 @@ def with_contacts(flow: Flow, contacts: sympy.Expr, scope: Scope) -> Flow:
             )
         terms.append(term if met == 1 else term / met * Mix(contacts, met))
     return replace(flow, rate=sympy.Add(*terms))
+
+
+def check_matrices(
+    scope: Scope, matrices: Collection[str], uses: Iterable[tuple[str, sympy.Expr]]
+) -> None:
+    """A matrix may stand in `mix` and in other matrices. `uses` has each expression by its key."""
+
+    def outside(expression: sympy.Expr) -> set[str]:
+        return names_in(expression.replace(Mix, lambda _, operand: operand))
+
+    found = set(matrices)
+    for name in scope.order if found else ():
+        found |= {name} if outside(scope.definitions[name]) & found else set()
+    for key, expression in uses if found else ():
+        for name in () if key.startswith("parameters.") else sorted(outside(expression) & found):
+            raise InputError(
+                f"{key}: {name} holds a matrix between groups, which only mix can use. Write "
+                f"mix({name}, ...), as in mix({name}, I/N)."
+            )

@@ -30,6 +30,7 @@ class Conditions:
         for spec, value, weight in limits:
             if spec.where and stated.spatial:
                 weight *= write.add(indicator(stated.place(spec.where)), Role.MULTIPLIER)
+            weight *= stated.groups.weight(spec.groups)
             (self._finals if spec._kind == "final" else self.costs).append((value, weight))
             if spec._kind == "total":
                 self._totals.append((value, weight))
@@ -97,7 +98,7 @@ class Conditions:
         final, first = self.chain.gradient(self._finals, ["t"])
         duration, second = self.chain.gradient([(stated.duration, sympy.S.One)], ["t"])
         inside = [term for term in inside + final["t"] if term != 0]
-        parts = [stated.over_space(write.terms(inside))] * bool(inside)
+        parts = [stated.groups.summed(stated.over_space(write.terms(inside)))] * bool(inside)
         parts += [write.terms(duration["t"])] * bool(duration["t"] or not inside)
         slope = fill("d#1/d#2", r"\frac{d#1}{d#2}", stated.cost, stated.end)
         remark = sentence(

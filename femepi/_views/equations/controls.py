@@ -84,6 +84,7 @@ class Characterisation:
         """The unbounded optimum, after an equation for its numerator if that is long."""
         write = self.write
         pooled = control.period or (self.stated.spatial and control.varies != "space-time")
+        pooled = pooled or (self.stated.problem.groups and not control.by)
         if not pooled and len(pull) == 1 and len(write(pull[0]).text) <= _LONGEST:
             return [], write(pull[0] / curvature)
         sums = [self._pooled(control, terms) for terms in (pull, write.parts(curvature))]
@@ -145,12 +146,15 @@ class Characterisation:
             written = stated.over_space(written, stated.place(regions_of(control)))
         elif control.varies == "region":
             written = stated.over_space(written, _REGION)
-        return enclosed(written, _PERIOD, "dt") if control.period else written
+        written = enclosed(written, _PERIOD, "dt") if control.period else written
+        return written if control.by else stated.groups.summed(written, control.groups)
 
     def _freedom(self, name: str, control: Control) -> list[Markup]:
         write, said = self.write, []
         if control.varies == "region" and self.stated.spatial:
             said.append(sentence("#1 takes one value in each region, #2.", write(name), _REGION))
+        if self.stated.problem.groups:
+            said.append(self.stated.groups.reach(write(name), control))
         if control.period:
             template = "#1 is held over each period, #2, of length #3."
             said.append(sentence(template, write(name), _SPAN, write(control.period)))

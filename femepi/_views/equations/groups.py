@@ -8,6 +8,7 @@ import sympy
 
 from femepi._base.arrays import Floats
 from femepi._model.groups import INDEX
+from femepi._simulation.declarations import Control
 from femepi._simulation.groups.values import SHARE
 from femepi._simulation.problem import Problem
 from femepi._views.equations.markup import Markup, fill, joined, number, sentence, words
@@ -42,6 +43,13 @@ class GroupNotation:
         if labels is None:
             return sympy.S.One
         return self._write.add(self._indicator(self._groups.mask(labels)), Role.MULTIPLIER)
+
+    def reach(self, name: Markup, control: Control) -> Markup:
+        template = "#1 has a value for each group" if control.by else "#1 has one value for all"
+        if control.groups is None:
+            return sentence(f"{template}.", name)
+        reached = self._among(self._groups.mask(control.groups))
+        return sentence(f"{template} of #2, and is zero in the others.", name, reached)
 
     def remarks(self) -> list[Markup]:
         if not (groups := self._groups):

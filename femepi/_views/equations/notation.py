@@ -13,6 +13,7 @@ import sympy
 
 from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole
+from femepi._model.groups import INDEX
 from femepi._model.operators import Operator
 from femepi._views.equations import operators
 from femepi._views.equations.markup import (
@@ -175,6 +176,8 @@ class Notation:
 
     def _choice(self, node: Pick) -> Markup:
         test, otherwise, *options = node.args
+        if test == INDEX:
+            return listed([*map(self, node.args[1:])])
         if test in self.tables:
             places = [words(f"in {region}") for region in self.tables[test]]
             pairs = list(zip(map(self, options), places, strict=True))[::-1]
@@ -195,6 +198,13 @@ class Notation:
             self._condition(test),
             self(otherwise),
         )
+
+
+def listed(entries: Sequence[Markup]) -> Markup:
+    """One entry for each group, in brackets. A long list shows its ends."""
+    if len(entries) > 9:
+        entries = [*entries[:4], Markup("...", r"\dots"), *entries[-2:]]
+    return fill("[#1]", r"\left[#1\right]", joined(", ", r", \, ", entries))
 
 
 def is_negative(term: sympy.Expr) -> bool:

@@ -1,18 +1,18 @@
 """The problem as the study states it: states, objective, constraints and parameters."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import sympy
 
+from femepi._model.flows import Flow
 from femepi._model.functions import Pick
-from femepi._model.network import network_of
 from femepi._model.operators import SHARE
 from femepi._model.parse import names_in
 from femepi._model.scope import Scope
 from femepi._simulation.controls import zones_in
 from femepi._simulation.declarations import regions_of
 from femepi._simulation.problem import Problem
+from femepi._views.equations.groups import GroupNotation
 from femepi._views.equations.markup import Markup, bracketed, fill, joined, words
 from femepi._views.equations.motion import Motion
 from femepi._views.equations.notation import Notation, Role
@@ -28,7 +28,8 @@ class Statement:
 
     Attributes:
         scope: The definitions, without the controls that are always zero.
-        flows: (source, target, rate) for each flow that moves anyone.
+        flows: (source, target, rate) for each flow that moves anyone. One whose ends differ, as
+            between groups, is a flow out and a flow in.
         end: The symbol of the end time.
     """
 
@@ -45,7 +46,8 @@ class Statement:
             if (" " not in name or name == SHARE) and name not in unused
         }
         self.scope = Scope(definitions, {n: v for n, v in data.items() if hasattr(v, "layout")})
-        rates = ((f.source, f.target, self.resolved(f.rate)) for f in network_of(model).flows)
+        ends = (end for flow in problem.network.flows for end in _ends(flow))
+        rates = ((source, target, self.resolved(rate)) for source, target, rate in ends)
         self.flows = [flow for flow in rates if flow[2] != 0]
         self.running, self.final, self.duration, *self.constraints = map(
             self.resolved, (problem.running, problem.final, problem.duration, *problem.constraints)
@@ -64,6 +66,7 @@ class Statement:
             self._share = self.write(self.write.new("s sigma theta", Role.PARAMETER))
             self.write.add(self._share, Role.PARAMETER, sympy.Symbol(SHARE))
         self._name_data()
+        self.groups = GroupNotation(problem, self.write)
         self.end = self.write(self.write.new("T t_f t_end", Role.PARAMETER))
         self.cost = self.write(self.write.new("J Phi", Role.PARAMETER))
         self.whole = self.write(self.write.new("Omega D", Role.PARAMETER))
@@ -130,7 +133,11 @@ class Statement:
         boundary = [e for n in problem.compartments for e in self.motion.boundary(n, write(n))]
         said = meanings(problem.scope.operators([*problem.rates, *problem.integrands]), self._share)
         return [
-            Section("State system", tuple(equations), (*self.motion.remarks(), *said)),
+            Section(
+                "State system",
+                tuple(equations),
+                (*self.groups.remarks(), *self.motion.remarks(), *said),
+            ),
             Section("Boundary conditions", tuple(boundary), self.motion.boundary_remarks()),
             Section("Initial conditions", tuple(initial)),
         ]
@@ -138,16 +145,18 @@ class Statement:
     def objective(self) -> list[Section]:
         parts = []
         if self.running != 0:
-            parts.append(self.over_run(self.sum_of(self.running)))
+            parts.append(self.groups.summed(self.over_run(self.sum_of(self.running))))
         if self.final != 0:
-            parts.append(self.over_space(self.at_end(self.sum_of(self.final))))
+            parts.append(self.groups.summed(self.over_space(self.at_end(self.sum_of(self.final)))))
         if self.duration != 0:
             parts.append(self.at_end(self.sum_of(self.duration)))
         limits = []
         for spec, value in zip(self.problem.study.constraints, self.constraints, strict=True):
             over = self.over_run if spec._kind == "total" else self.over_space
             terms = self.at_end(self.sum_of(value)) if spec._kind == "final" else self.sum_of(value)
-            left = joined(" ", " ", over(terms, self.place(spec.where)))
+            left = joined(
+                " ", " ", self.groups.summed(over(terms, self.place(spec.where)), spec.groups)
+            )
             note = words("at all times") if spec._kind == "peak" else None
             if spec.min is not None and spec.min == spec.max:
                 limits.append(Equation(left, [self.write(spec.min)], note))
@@ -202,37 +211,32 @@ class Statement:
     def _name_data(self) -> None:
         """Labels for the arrays, indicators and tables that stand behind values."""
         problem, write = self.problem, self.write
-        written: dict[str, Any] = {
-            "parameters": problem.model.parameters,
-            "diffusion": problem.model.diffusion,
-            "drift": problem.model.drift,
-            "borders": {str(k): border for k, border in enumerate(problem.study.borders)},
-            "initial": problem.study.initial,
-            "travel": problem.study.travel or {},
-            "commuting": problem.study.commuting or {},
-            "controls": {name: control.fixed for name, control in problem.timed.items()},
-        }
+        named, others = (
+            ("parameters", "diffusion", "initial", "controls"),
+            ("drift", "borders", "travel", "commuting"),
+        )
         for key in problem.scope.data:
             kind, _, path = key.partition(" ")
             table, name, *inner = *path.split("."), ""
-            if table not in written or kind == "on":
+            if table not in (*named, *others) or kind in ("on", "matrix"):
                 continue
-            given, label = written[table].get(name), words(f"[{path}]")
-            if table in ("diffusion", "drift", "borders") and inner[:-1]:
-                for part in inner[:-1]:
-                    given = given.get(part) if isinstance(given, Mapping) else given[int(part)]
-            elif table not in ("travel", "commuting"):
-                label = write(name)
+            whole = table in named and not (inner[:-1] and table != "controls")
+            label = write(name) if whole else words(f"[{path}]")
             if kind == "in":
                 label = indicator(self.place(regions_of(problem.timed[name])))
             elif kind == "index":
-                write.tables[sympy.Symbol(key)] = [
-                    region for region in given if region != "default"
-                ]
+                write.tables[sympy.Symbol(key)] = problem.values.regions[key]
             else:
                 stem = {"initial": ("#1_0", "{#1}^{0}"), "diffusion": ("d_#1", "d_{#1}")}
                 label = fill("#1(x, y)", "#1(x, y)", fill(*stem.get(table, ("#1", "#1")), label))
             write.add(label, Role.PARAMETER, sympy.Symbol(key))
+
+
+def _ends(flow: Flow) -> list[tuple[str | None, str | None, sympy.Expr]]:
+    if flow.leaving == flow.arriving:
+        return [(flow.source, flow.target, flow.leaving)]
+    halves = [(flow.source, None, flow.leaving), (None, flow.target, flow.arriving)]
+    return [half for half in halves if any(half[:2])]
 
 
 def indicator(place: Markup) -> Markup:
