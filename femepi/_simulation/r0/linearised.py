@@ -153,8 +153,14 @@ class Linearised:
                 system = sparse.block_array(
                     [[system, None, -spread], [-gather, one, None], [None, -self.travel.mix, one]]
                 )
-            # The nodes are already in elimination order, and an M-matrix needs no pivoting.
-            factor = linalg.splu(system.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0)
+            # The nodes are in elimination order for the mesh's edges. An M-matrix needs no pivots.
+            wide = any(move.wide for move in self._moving.values())
+            factor = linalg.splu(
+                system.tocsc(),
+                permc_spec="MMD_AT_PLUS_A" if wide else "NATURAL",
+                diag_pivot_thresh=0,
+                options={"SymmetricMode": wide},
+            )
             if factor.solve(np.ones(system.shape[0]))[: len(kept)].min() > 0:
                 break
         else:
