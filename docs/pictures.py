@@ -27,6 +27,7 @@ EXAMPLES = {
     "fit_synthetic": "fit",
     "mesh_experiment": "adapted",
     "results": "result",
+    "turing": "result",
     "siwihr": "plan",
     "mers": "plan",
     "regional_sir": "result",
