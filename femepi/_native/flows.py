@@ -73,10 +73,18 @@ def routine(layout: Layout, kind: str) -> Routine:
 
 @generated
 def handover(onward: bool) -> str:
-    """In a step with a mark, shared = mark * own; or the transpose of that, which empties it."""
+    """For each output with a mark in this step, shared = mark * own.
+
+    Unless `onward`, it is the transpose of that, which empties `shared`.
+    """
     code = Emitter()
-    span, (marks, own, shared) = code.take(2), code.arrays(3)
-    with code.when((mark := marks[code.step]) > 0.0), code.loop(*span, stride=BLOCK) as at:
+    (first, last, count), (marks, own, shared) = code.take(3), code.arrays(3)
+    with (
+        code.loop(0, count) as output,
+        code.when((mark := marks[code.step * count + output]) > 0.0),
+        code.loop(first, last) as packet,
+    ):
+        at = (packet * count + output) * BLOCK
         if onward:
             shared[at] = mark * own.load(at, BLOCK)
         else:
@@ -139,11 +147,12 @@ class _Writer:
         `limits` are the two multiples of a frozen weight between which the weight may lie, and the
         share of a node's people that may leave in a step, or be held back, through what is beyond.
         Then come a longer step, and the share of the nodes that may exceed that limit with it.
+        `strains` receives how much of the limit each law takes up at its worst node.
         """
         code = self.code
-        now, frozen, state, into, limits = code.arrays(5)
+        now, frozen, state, into, limits, strains = code.arrays(6)
         low, high, most, longer, share = (limits[k] for k in range(5))
-        worst, excess = Cell(code, code.zeros(BLOCK)), Cell(code, code.zeros(BLOCK))
+        worst, excess = self._cells(range(len(self.laws))), Cell(code, code.zeros(BLOCK))
         with self._blocks():
             totals = self._cells(self.columns)
             beyond = self._cells(range(len(self.laws)))
@@ -160,12 +169,17 @@ class _Writer:
             per_mass = self._near(self.per_mass)
             for c in self.columns:
                 into[self._place(c)] = per_mass * totals[c].value
-            rate = reduce(_larger, (cell.value for cell in beyond.values()))
-            rate = rate * per_mass * self._near(self.per_resident)
-            worst.value = _larger(rate, worst.value)
-            excess.value += (longer * rate > most).select(1.0, 0.0) - share
-        widespread = (excess.value.reduced() > 0.0).select(1, 0)
-        return (code.reals[0] * worst.value.reduced(_larger) > most).select(1, widespread)
+            rates = [
+                cell.value * per_mass * self._near(self.per_resident) for cell in beyond.values()
+            ]
+            for cell, rate in zip(worst.values(), rates, strict=True):
+                cell.value = _larger(rate, cell.value)
+            excess.value += (longer * reduce(_larger, rates) > most).select(1.0, 0.0) - share
+        failed = (excess.value.reduced() > 0.0).select(1, 0)
+        for k, cell in worst.items():
+            strains[k] = strain = code.reals[0] * cell.value.reduced(_larger) / most
+            failed = (strain > 1.0).select(1, failed)
+        return failed
 
     def transposed(self) -> None:
         """into += reals[0] (A(now) - A(frozen))ᵀ p."""

@@ -213,3 +213,32 @@ def test_a_coefficient_that_goes_wrong_is_named(diffusion, message):
     study = fe.Study(model, fe.Domain.rectangle(2, 1, size=0.5), initial={"A": "1 + x"}, end=8)
     with pytest.raises(fe.SolverError, match=message):
         study.baseline()
+
+
+def test_r0_takes_the_coefficients_of_the_disease_free_state():
+    def r0(diffusion, drift):
+        flows = ["S -> I: (0.2 + x/20)*S*I/N", "I -> R: I/7"]
+        model = fe.Model(flows, diffusion={"I": diffusion}, drift={"I": drift})
+        domain = fe.Domain.rectangle(20, 2, size=0.5)
+        return fe.Study(model, domain, initial={"S": 99, "I": 1}).r0().value
+
+    changing = r0("0.03*S + 5*I + t", {"down": "S*x/100", "strength": 0.5})
+    assert changing == pytest.approx(r0(3, [-0.5, 0]), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::femepi.FemepiWarning")
+def test_a_fit_finds_the_coefficients_of_movement():
+    study, days = epidemic(controls={"u": fe.Control(fixed=0.3)}), np.arange(1, 7)
+    result, x = study.simulate(), study.domain.points[:, 0]
+    rows, mass = np.searchsorted(result.case.frame_times, days - 1e-9), study.domain.sites.mass
+    data = {name: result.field(name)[rows] @ (x * mass) for name in "SI"}
+    fitting = {
+        "data": {"day": days, **data},
+        "observe": {name: f"x*{name}" for name in data},
+        "estimate": {
+            "nu": {"min": 0.1, "max": 10, "start": 1},
+            "c": {"min": 0, "max": 2, "start": 0.2},
+        },
+    }
+    found = study.replace(fitting=fitting).fit().estimates
+    assert [found["nu"], found["c"]] == pytest.approx([3, 0.7], rel=1e-3)

@@ -4,7 +4,8 @@ It comes from the coefficients at the start of some step. Derivatives go through
 exact for any choice of those steps, and the choice is kept from one gradient to the next.
 """
 
-from bisect import bisect_left, bisect_right, insort
+import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -29,7 +30,8 @@ _NARROW, _WIDE = (0.55, 1.14, 0.7), (0.45, 1.17, 0.95)
 # Renewals then stay at their times as the step is halved, so that its error falls regularly.
 _LONG_STEP, _FEW = 1 / 64, 0.03
 # Coefficients that outgrow their operator within this share of the run are frozen too high.
-_SOON, _AHEAD = 1 / 6, 1.3
+_SOON, _AHEAD = 1 / (2 * math.pi), 1.3  # no whole number of steps ties with it
+_WELL_WITHIN = 0.7
 _ROUND_OFF = 1e-12
 _BUDGET = 4e8  # bytes, for factors that will be needed again
 _THREADED = 10_000  # nodes
@@ -42,7 +44,8 @@ class Frozen:
     Attributes:
         outputs: Those that the operator was last frozen at.
         offered: Where `renew` finds those at the start of its step.
-        marks: For each step, the multiple of its first outputs that was frozen, or else 0.
+        marks: For each step and output, the multiple of its first value that was frozen, or 0.
+        strains: For each part and law, how much of the limits the last step took up.
         renewals: The steps at which that was done so far, in order.
     """
 
@@ -58,11 +61,12 @@ class Frozen:
         self._changing, self._edges, self._names = changing, changing.edges, names
         self._grid, self._gamma, self.estimated = grid, gamma, changing.estimated
         self.outputs, self.offered = aligned(shape), aligned(shape)
-        self.marks = np.zeros(grid.steps)
+        self.marks = np.zeros((grid.steps, math.prod(shape[1:-1])))
+        self.strains = np.zeros((len(self._edges.space.packing.parts), len(self._edges.laws)))
         self.limits, self.slack = np.array([*_NARROW, _LONG_STEP * grid.end, _FEW]), np.zeros(1)
         # Another length of step needs other factors anyway.
         firsts = grid.firsts[np.flatnonzero(np.diff(grid.lengths, prepend=0))]
-        self._planned: dict[int, float] = dict.fromkeys(firsts.tolist(), 1.0)
+        self._planned: dict[int, Floats | float] = dict.fromkeys(firsts.tolist(), 1.0)
         self._stops: list[int] = []
         self._room, self._warned = 0.0, False
         self._loaded: Floats | None = None
@@ -92,7 +96,7 @@ class Frozen:
 
     def settle(self) -> None:
         """Have later runs renew as this one did, so that they make one smooth function."""
-        self._planned = {step: float(self.marks[step]) for step in self.renewals}
+        self._planned = {step: self.marks[step].copy() for step in self.renewals}
         self.limits[:3] = _WIDE
 
     def due(self, step: int) -> bool:
@@ -110,18 +114,27 @@ class Frozen:
 
         Says whether that changed the operator.
         """
-        again = step in self._kept
-        if again and self.marks[step] == 1:
+        again, marks = step in self._kept, self.marks[step]
+        if again and (marks == 1).all():
             return False
         values, before = self._checked(self._grid.times[step]), self._loaded
-        self.marks[step] = 1.0 if again else self._planned.get(step) or self._lead(step, values)
-        values *= self.marks[step]
+        if again or step in self._planned:
+            marks[:] = 1.0 if again else self._planned[step]
+        else:
+            marks[:] = self._marks(step, values)
+        values *= marks[:, None]
+        if not marks.all():
+            values[marks == 0] = self._kept[self._latest(step)][marks == 0]
         same = before is not None and np.array_equal(values, before)
         self._kept[step] = before if same and before is not None else values
+        # Later ones are left from an earlier run, and may have built on what this one replaces.
+        while self.renewals and self.renewals[-1] > step:
+            del self._kept[later := self.renewals.pop()]
+            self._planned[later] = self.marks[later].copy()
         if not again:
-            insort(self.renewals, step)
+            self.renewals.append(step)
         self.restore(step)
-        return not same or self.marks[step] != 1
+        return not (same and (marks == 1).all())
 
     def restore(self, step: int) -> None:
         """Put in place the operator that this step was, or is to be, taken with."""
@@ -171,13 +184,25 @@ class Frozen:
         packet, lane = self._edges.places
         return outputs.reshape(len(outputs), -1, outputs.shape[-1])[packet, :, lane].T.copy()
 
-    def _lead(self, step: int, values: Floats) -> float:
-        times, latest = self._grid.times, self._latest(step)
-        if self._changing.stepwise or times[step] - times[latest] > _SOON * times[-1]:
-            return 1.0
-        spread = [k for law in self._edges.laws for _, k in law.spread[::2]]
+    def _marks(self, step: int, values: Floats) -> Floats:
+        """For a step that failed. If one law was too far out, those well within are left alone."""
+        marks, times, latest = np.ones(len(values)), self._grid.times, self._latest(step)
+        if self._changing.stepwise:
+            return marks
+        laws, strains = self._edges.laws, self.strains.max(axis=0)
+        spread = [k for law in laws for _, k in law.spread[::2]]
         grown = values[spread] > _NARROW[1] * self._kept[latest][spread]
-        return _AHEAD if grown.any() else 1.0
+        if times[step] - times[latest] <= _SOON * times[-1] and grown.any():
+            marks *= _AHEAD
+        if strains.max() > 1:
+            needed = [
+                k
+                for law, own in zip(laws, strains, strict=True)
+                if own > _WELL_WITHIN
+                for k in law.outputs
+            ]
+            marks *= np.isin(np.arange(len(marks)), needed)
+        return marks
 
     def _latest(self, step: int) -> int:
         return self.renewals[bisect_right(self.renewals, step) - 1]

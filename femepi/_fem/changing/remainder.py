@@ -74,9 +74,7 @@ class Remainder:
             self._add(script, "signs", [outputs, frozen.slack])
         if self.counts(scheme, k):
             self._operations.barrier(script)
-            args = [outputs, frozen.outputs, state, self._remainder(k)]
-            limits = frozen.limits if guarded else _NO_LIMITS
-            self._add(script, "product", [*args, limits], guarded)
+            self._product(script, [outputs, frozen.outputs, state, self._remainder(k)], guarded)
 
     def tangent(
         self,
@@ -97,7 +95,7 @@ class Remainder:
         if varies or self.counts(scheme, k):
             self._operations.barrier(script)
         for way, into in enumerate(self._remainder(k, ways) if self.counts(scheme, k) else ()):
-            self._add(script, "product", [outputs, frozen, change[way], into, _NO_LIMITS])
+            self._product(script, [outputs, frozen, change[way], into])
             if varies:
                 self._add(script, "tangent", [outputs, own[way], state, into], 1.0)
                 self._add(script, "tangent", [frozen, shared[way], state, into], -1.0)
@@ -113,7 +111,7 @@ class Remainder:
             self._add(script, "tangent", [frozen, shared[way], state, into], time)
             if stretch := stretches[way]:
                 moved, nothing = self._buffer("frozen rate"), self.output_cotangent("none")
-                self._add(script, "product", [frozen, nothing, state, moved, _NO_LIMITS])
+                self._product(script, [frozen, nothing, state, moved])
                 self._operations.combine(script, into, [(1, into), (time * stretch, moved)])
 
     def pull_outputs(
@@ -129,10 +127,7 @@ class Remainder:
         own, shared = self.output_cotangent(), self.output_cotangent("frozen")
         steered = self._changing.steered
         if steered:
-            for task, span in enumerate(self._spans()):
-                script.add(
-                    task, combination(1), [*span, 1, 0, own, self.output_cotangent("none")], [1]
-                )
+            self._clear(script, own)
         if self.counts(scheme, k):
             costate, users = (
                 self._buffer("remainder cotangent", k),
@@ -179,16 +174,30 @@ class Remainder:
             "remainder", stage, shape=(ways, self._operations.size) if ways else None
         )
 
-    def _hand_over(self, script: Script, own: Floats, shared: Floats, *, onward: bool) -> None:
-        for task, span in enumerate(self._spans()):
-            script.add(task, handover(onward), [*span, self._frozen.marks, own, shared])
+    def _product(self, script: Script, args: Sequence[Operand], guarded: float = 0.0) -> None:
+        limits, strains = self._frozen.limits, self._frozen.strains
+        if not guarded:
+            limits, strains = _NO_LIMITS, self._buffer("no strains", shape=strains.shape)
+        own = routine(self._layout, "product")
+        for task, part in enumerate(self._operations.packing.parts):
+            script.add(
+                task, own, [*part.blocks, *self._tables, *args, limits, strains[task]], [guarded]
+            )
 
-    def _spans(self) -> list[list[int]]:
-        """Of each part, in an array of outputs."""
-        packing, each = self._operations.packing, self._frozen.outputs[0].size
-        return [
-            [int(packing.packet_start[b]) * each for b in part.blocks] for part in packing.parts
-        ]
+    def _hand_over(self, script: Script, own: Floats, shared: Floats, *, onward: bool) -> None:
+        arrays = (self._frozen.marks, own, shared)
+        for task, span in enumerate(self._packets()):
+            script.add(task, handover(onward), [*span, self._layout.outputs, *arrays])
+
+    def _clear(self, script: Script, outputs: Floats) -> None:
+        for task, (first, last) in enumerate(self._packets()):
+            span = [first * outputs[0].size, last * outputs[0].size, 1, 0]
+            script.add(task, combination(1), [*span, outputs, self.output_cotangent("none")], [1])
+
+    def _packets(self) -> list[list[int]]:
+        """Where those of each part start and end."""
+        packing = self._operations.packing
+        return [packing.packet_start[list(part.blocks)].tolist() for part in packing.parts]
 
     def _add(self, script: Script, kind: str, args: Sequence[Operand], real: float = 0.0) -> None:
         own = routine(self._layout, kind)
