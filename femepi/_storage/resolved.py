@@ -51,10 +51,14 @@ def to_resolved(study: Setup) -> dict[str, Any]:
                 tables[section] = _listed_journeys(tables[section], section, domain, study.folder)
     meta, arrays = to_arrays(domain)
     space = space_of(domain)
+    matrices = {
+        name: form_matrix(space, form, problem_of(study).borders.closed(name, space.nodes))
+        for name, form in forms.items()
+    }
     return {
         "tables": tables,
         "domain": {"meta": meta, "arrays": arrays},
-        "operators": {name: _entries(domain, form_matrix(space, f)) for name, f in forms.items()},
+        "operators": {name: _entries(domain, matrix) for name, matrix in matrices.items()},
         "border_operators": _border_forms(tables, study),
     }
 

@@ -114,8 +114,9 @@ def fitted(counts):
     return STUDY.replace(fitting=fitting, controls={"u": fe.Control(fixed=0.1)})
 
 
-def test_fits_have_exact_derivatives_in_every_coefficient():
-    study = fitted(np.ones(10))
+@pytest.mark.parametrize("leaking", [None, "north"])
+def test_fits_have_exact_derivatives_in_every_coefficient(leaking):
+    study = fitted(np.ones(10)).replace(borders=[BORDERS[0] | {"where": leaking}, *BORDERS[1:]])
     assert_exact_derivatives(study, 20)
 
 
@@ -123,7 +124,7 @@ def test_equations_state_the_borders():
     equations = STUDY.equations()
     boundary = [equation.text for equation in equations["Boundary conditions"].equations]
     assert "R = 0   on east" in boundary
-    assert "n.(v_I*I - d_I*grad(I)) = k*I   on boundary(Omega)" in boundary
+    assert "n.(v_I*I - d_I*grad(I)) = k*I   on boundary(Omega) less east" in boundary
     assert "div(d_I*grad(I)) - div(v_I*I)" in str(equations["State system"])
     assert "v_I.grad(p_I)" in str(equations["Adjoint system"])
     assert "delta_{east}" in str(equations["Control characterisation"])
@@ -140,7 +141,7 @@ def test_arrays_follow_the_mesh_through_refinement(tmp_path):
     (written,) = tmp_path.glob("*.toml")
     again = fe.Study.load(written)
     assert len(again.domain.points) > len(x)
-    expected = adapted.result.baseline.objective
+    expected = adapted.objective
     assert again.baseline().baseline.objective == pytest.approx(expected, rel=1e-6)
     assert study.baseline().baseline.objective == pytest.approx(expected, rel=0.01)
 

@@ -5,6 +5,7 @@ import pytest
 import skfem
 import sympy
 from scipy.optimize import brentq
+from scipy.sparse.linalg import eigsh
 from skfem.helpers import dot, grad, mul
 
 import femepi as fe
@@ -173,8 +174,6 @@ def test_r0_counts_those_lost_at_the_border(border, movement, loss):
 
 
 def test_r0_with_an_oblique_tensor_agrees_with_quadratic_elements():
-    from scipy.sparse.linalg import eigsh
-
     tensor = np.array(valley(0.5, 0.01), float) / 20
     basis = skfem.Basis(skfem.MeshTri().refined(5), skfem.ElementTriP2())
     forms = (lambda u, v, _: dot(mul(tensor, grad(u)), grad(v)), lambda u, v, _: u * v)
@@ -183,3 +182,20 @@ def test_r0_with_an_oblique_tensor_agrees_with_quadratic_elements():
     loss = eigsh(stiffness, 1, mass, sigma=0)[0][0]
     study = invasion({"value": {"I": 0}}, diffusion={"I": tensor}).replace(domain=SQUARES[1])
     assert study.r0().value == pytest.approx(0.3 / (0.1 + loss), rel=5e-3)
+
+
+@pytest.mark.parametrize("as_form", [False, True])
+def test_a_closed_border_leaves_the_slow_direction_slow(as_form, tmp_path):
+    """Only dropping the border's negative weights would make this decay 34% too fast."""
+    tensor = np.array(valley(1.9, 0.01), float)
+    form = skfem.BilinearForm(lambda u, v, _: dot(mul(tensor, grad(u)), grad(v)))
+    basis = skfem.Basis(skfem.MeshTri().refined(5), skfem.ElementTriP2())
+    mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(basis)
+    slowest = eigsh(form.assemble(basis), 2, mass, sigma=-0.01)[0].max()
+    study = spreading(form if as_form else tensor)
+    result = study.replace(domain=SQUARES[1], initial={"I": "x"}, end=40, step=1).baseline()
+    spreads = np.ptp(result.field("I")[-2:], axis=1)
+    assert np.log(spreads[0] / spreads[1]) == pytest.approx(slowest, rel=0.04)
+    result.save(tmp_path)
+    again = fe.Result.load(tmp_path).study.baseline()
+    assert again.field("I")[-1] == pytest.approx(result.field("I")[-1], rel=1e-10)

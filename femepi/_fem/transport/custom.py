@@ -9,26 +9,33 @@ from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, warn
 from femepi._fem.movement import Movement
 from femepi._fem.space import FORM_ORDER, Assembled, Space
-from femepi._fem.transport.edges import NOTABLE, added_share, by_cell
+from femepi._fem.transport.edges import NOTABLE, Edges, added_share, by_cell
 from femepi._fem.transport.triangulation import Triangulation
 
+_ISOTROPIC = 0.01  # the eigenvalues' difference over their sum
 
-def form_matrix(space: Space, form: Any) -> sparse.csr_array:
+
+def form_matrix(space: Space, form: Any, closed: Bools) -> sparse.csr_array:
     """The form's matrix, on cells that follow the anisotropy of its second-order part."""
-    return _assembled(space, form)[0]
+    return _assembled(space, form, closed)[0]
 
 
 def form_movement(
-    space: Space, compartments: tuple[int, ...], form: Any, fixed: Bools | None = None
+    space: Space,
+    compartments: tuple[int, ...],
+    form: Any,
+    closed: Bools | None = None,
+    fixed: Bools | None = None,
 ) -> Movement:
-    matrix, mesh, tensors = _assembled(space, form)
+    matrix, edges, tensors = _assembled(space, form, closed)
     movement, added = mended(compartments, matrix, space)
     once = sparse.triu(added).tocoo()
     if fixed is not None:
         once.data *= ~(fixed[once.row] & fixed[once.col])
     share = 2 * once.sum() / max(movement.flux.sum(), 1e-300)
-    if mesh is not None and len(mesh.flipped):
-        share = max(share, added_share(space, mesh, tensors, once.coords, once.data))
+    if edges is not None:
+        edges.check_easing(tensors, "the bilinear form")
+        share = max(share, added_share(space, edges.mesh, tensors, once.coords, once.data))
     if share > NOTABLE:
         warn(
             f"the bilinear form needed {share:.0%} more diffusion to keep values non-negative. "
@@ -50,7 +57,9 @@ def mended(
     return Movement(compartments, flux, leak, symmetric=symmetric, wide=space.lacks(flux)), added
 
 
-def _assembled(space: Space, form: Any) -> tuple[sparse.csr_array, Triangulation | None, Floats]:
+def _assembled(
+    space: Space, form: Any, closed: Bools | None
+) -> tuple[sparse.csr_array, Edges | None, Floats]:
     matrix = space.assemble(form, order=FORM_ORDER)
     if not np.isfinite(matrix.data).all():
         raise InputError("the bilinear form is not finite everywhere. Check its coefficients.")
@@ -58,10 +67,13 @@ def _assembled(space: Space, form: Any) -> tuple[sparse.csr_array, Triangulation
         return matrix, None, np.empty(0)
     assert space.domain is not None
     tensors = _tensors(space, form)
+    xx, xy, yy = tensors
+    if (np.hypot(xx - yy, 2 * xy) <= _ISOTROPIC * (xx + yy)).all():
+        return matrix, None, tensors
     mesh = Triangulation.fitted(space.domain, tensors)
-    if len(mesh.flipped):
-        matrix = space.assemble(form, order=FORM_ORDER, cells=mesh.cells)
-    return matrix, mesh, mesh.carried(tensors)
+    edges, tensors = Edges(space, mesh, closed), mesh.carried(tensors)
+    matrix = space.assemble(form, order=FORM_ORDER, cells=mesh.cells) + edges.relief(tensors)
+    return matrix, edges, tensors
 
 
 def _tensors(space: Space, form: Any) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Bools, Floats, Ints
+from femepi._base.errors import warn
 from femepi._fem.space import Space
 from femepi._fem.transport.triangulation import Triangulation
 from femepi._geometry.meshes import triangles
@@ -18,22 +19,32 @@ from femepi._geometry.meshes import triangles
 IDENTITY = np.array([[1.0], [0.0], [1.0]])
 _UNITS = np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
 _ROUND_OFF = 1e-9
-NOTABLE = 0.02  # the share of added diffusion that earns a warning
+_MOST_LAYERS = 50
+NOTABLE = 0.02  # the share of diffusion, added or taken, that earns a warning
 
 
 class Edges:
-    """Edges run from the nodes `start` to the nodes `end`, in the solver's order."""
+    """Edges run from the nodes `start` to the nodes `end`, in the solver's order.
 
-    def __init__(self, space: Space, mesh: Triangulation) -> None:
-        self.space, self.mesh = space, mesh
+    `closed` marks the nodes at which no border lets anyone through, if cells there may be eased.
+    """
+
+    def __init__(self, space: Space, mesh: Triangulation, closed: Bools | None = None) -> None:
+        self.space, self.mesh, self._closed = space, mesh, closed
         ends, self._edge_of_side = triangles.edges_of(mesh.cells)
         self.start, self.end = space.rank[ends.T]
         points = mesh.domain.points
         self._steps = (points[ends[:, 1]] - points[ends[:, 0]]).T
 
     def weights(self, tensors: Floats) -> Floats:
-        """The stiffness matrix's entry on each edge, negated. It is linear in the tensors."""
-        return self._summed(self._on_sides(tensors))
+        """The stiffness matrix's entry on each edge, negated, and eased at a closed border."""
+        return self._summed(self._on_sides(tensors) * self._easing(tensors))
+
+    def relief(self, tensors: Floats) -> sparse.csr_array:
+        """What easing adds to the stiffness matrix."""
+        lost = self._summed(self._on_sides(tensors)) - self.weights(tensors)
+        between = self._matrix(lost, lost)
+        return sparse.csr_array(between - sparse.diags_array(between.sum(axis=0)))
 
     def flux(self, tensors: Floats, velocity: Floats | None) -> sparse.csr_array:
         """Entry (i, j) is the rate from node j to node i, which is never negative.
@@ -45,8 +56,7 @@ class Edges:
         forward = backward = _positive(self.weights(tensors))
         if velocity is not None:
             forward, backward = _fitted(forward, self._carried(tensors, velocity))
-        places = np.append(self.end, self.start), np.append(self.start, self.end)
-        return sparse.csr_array((np.append(forward, backward), places), (self.space.nodes,) * 2)
+        return self._matrix(forward, backward)
 
     def added(self, tensors: Floats, fixed: Bools | None) -> float:
         """What dropping negative weights adds to the diffusion in its slowest direction."""
@@ -55,12 +65,59 @@ class Edges:
             dropped *= ~(fixed[self.start] & fixed[self.end])
         return added_share(self.space, self.mesh, tensors, (self.start, self.end), dropped)
 
+    def check_easing(self, tensors: Floats, subject: str) -> None:
+        whole, squares = self._summed(self._on_sides(tensors)), (self._steps**2).sum(axis=0)
+        share = (whole - self.weights(tensors)) @ squares / (whole @ squares + 1e-300)
+        if share > NOTABLE:
+            warn(
+                f"{subject} is slowed in the cells along the border, to keep values non-negative. "
+                f"Averaged over the domain, that takes {share:.0%} from its fastest direction. "
+                "A smaller domain.size lowers it in step."
+            )
+
     def spread(self, tensors: Floats, flux: sparse.csr_array) -> tuple[float, float]:
         """The domain's mean diffusion, and what the fitting of drift adds to it downstream."""
         squares = (self._steps**2).sum(axis=0) / self.mesh.domain.area
         weights = _positive(self.weights(tensors))
         both_ways = (flux + flux.T)[self.start, self.end] / 2
         return float(weights @ squares / 2), float((both_ways - weights) @ squares)
+
+    def _matrix(self, forward: Floats, backward: Floats) -> sparse.csr_array:
+        places = np.append(self.end, self.start), np.append(self.start, self.end)
+        return sparse.csr_array((np.append(forward, backward), places), (self.space.nodes,) * 2)
+
+    def _easing(self, tensors: Floats) -> Floats | float:
+        """Factors for the cells' sides that leave no negative weight along a closed border.
+
+        No flip can mend such an edge, and dropping its weight alone would swamp the slow direction.
+        So its cell's other sides give up as much of that direction as the drop adds, and pass on
+        any negative weight that this uncovers. The fast direction loses a layer of cells instead.
+        """
+        if self._closed is None:
+            return 1.0
+        sides, edge = self._on_sides(tensors), self._edge_of_side
+        factors = np.ones_like(sides)
+        outer = np.bincount(edge.ravel()) == 1
+        exposed = outer & (self._closed[self.start] | self._closed[self.end])
+        xx, xy, yy = tensors[:, :, None]
+        dx, dy = self._steps[:, edge]
+        # An edge's squared length in the tensor's metric, which is nearly all across the valley.
+        across = yy * dx**2 - 2 * xy * dx * dy + xx * dy**2
+        least = _ROUND_OFF * abs(sides).max(axis=1, keepdims=True)
+        for _ in range(_MOST_LAYERS):
+            weights = sides * factors
+            total = self._summed(weights)[edge]
+            cell, side = np.nonzero(exposed[edge] & (total.real < -least) & (weights.real < 0))
+            if not len(cell):
+                break
+            kept = (weights * across)[cell]
+            kept[np.arange(len(cell)), side] = 0
+            share = 1 + (total * across)[cell, side] / kept.sum(axis=1)
+            own = factors[cell, side] - total[cell, side] / sides[cell, side]
+            factors[cell] *= _positive(share)[:, None]
+            factors[cell, side] = own
+            exposed[edge[cell]] = True
+        return factors
 
     def _carried(self, tensors: Floats, velocity: Floats) -> Floats:
         """The weight of each edge times the rise of ψ along it: the flow for a density of 1."""
@@ -72,7 +129,7 @@ class Edges:
         vx, vy = velocity
         slope = np.array([yy * vx - xy * vy, xx * vy - xy * vx]) / (xx * yy - xy**2)
         rise = (slope[:, :, None] * self._steps[:, self._edge_of_side]).sum(axis=0)
-        weights = self._on_sides(shape)
+        weights = self._on_sides(shape) * self._easing(tensors)
         # An edge that loses its weight loses its drift too, so that steady states stay exact.
         kept = self._summed(weights).real > -_ROUND_OFF
         return kept * self._summed(weights * rise)

@@ -150,7 +150,7 @@ class Borders:
         return tuple(
             (c.kind, c.rim.facets.tobytes(), self._leaks.get(c), id(c.form))
             for c in self.conditions
-            if c.name == name and (self._leaks.get(c) != 0 or c.form is not None)
+            if c.name == name
         )
 
     def applied(
@@ -175,6 +175,11 @@ class Borders:
 
     def _of(self, name: str, kind: str) -> list[Condition]:
         return [c for c in self.conditions if (c.name, c.kind) == (name, kind)]
+
+    def closed(self, name: str, nodes: int) -> Bools:
+        """The nodes at which no border says anything of this compartment."""
+        rims = (c.rim.nodes for c in self.conditions if c.name == name)
+        return ~np.logical_or.reduce([np.zeros(nodes, bool), *rims])
 
     def held(self, name: str) -> Bools | None:
         """The nodes at which this compartment's value is fixed."""

@@ -100,7 +100,13 @@ class Mobility:
             free = self._scope.reach(motion.expressions) & self._free
             if motion.form is not None:
                 with located(f"diffusion.{name}"):
-                    movement = form_movement(self.space, (), motion.form, self._borders.held(name))
+                    movement = form_movement(
+                        self.space,
+                        (),
+                        motion.form,
+                        self._borders.closed(name, self.space.nodes),
+                        self._borders.held(name),
+                    )
             elif free or any(map(np.any, (*diffusion, *velocity))):
                 movement = self._movement(name, diffusion, velocity, cautious=not changes)
             elif self._borders.key(name):
@@ -164,7 +170,11 @@ class Mobility:
         tensors = np.array([entry * each for entry in diffusion])
         last = self._fitted.get(name)
         if last is None or not np.array_equal(last[0], tensors.real):
-            last = tensors.real, Edges(self.space, Triangulation.fitted(domain, tensors.real))
+            mesh = Triangulation.fitted(domain, tensors.real)
+            last = (
+                tensors.real,
+                Edges(self.space, mesh, self._borders.closed(name, self.space.nodes)),
+            )
             self._fitted[name] = last
         carried = last[1].mesh.carried
         return last[1], carried(tensors), flow if flow is None else carried(flow)
@@ -178,10 +188,11 @@ class Mobility:
         motion, fixed = self._motions[name], self._borders.held(name)
         if len(motion.diffusion) == 3 and (share := edges.added(tensors, fixed)) > NOTABLE:
             warn(
-                f"diffusion.{name} is raised along the border, and where the tensor turns or "
+                f"diffusion.{name} is raised along open borders, and where the tensor turns or "
                 "jumps, to keep values non-negative. Averaged over the domain, that adds "
                 f"{share:.0%} in its slowest direction. A smaller domain.size lowers it in step."
             )
+        edges.check_easing(tensors, f"diffusion.{name}")
         if motion.velocity:
             own, added = edges.spread(tensors, flux)
             if added > _UNRESOLVED * own:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import sympy
 
+from femepi._geometry.meshes.boundary import border_edges
 from femepi._simulation.movement.borders import Condition
 from femepi._simulation.movement.travel import SCALE
 from femepi._simulation.problem import Problem
@@ -295,6 +296,24 @@ class Motion:
         return fill("n.(#1)", r"n \cdot \left(#1\right)", joined(" ", " ", write.terms(terms)))
 
     def _on(self, condition: Condition) -> Markup:
+        """Its part of the boundary, less what later conditions take."""
+        later = self._conditions[self._conditions.index(condition) + 1 :]
+        assert self.problem.space.domain is not None
+        if len(border_edges(self.problem.space.domain, condition.where)) == len(
+            condition.rim.facets
+        ):
+            return self._named(condition)
+        taken = joined(
+            " + ", r" \cup ", (self._named(c) for c in later if c.name == condition.name)
+        )
+        return fill(
+            "#1 less #2",
+            r"\left(#1\right) \setminus \left(#2\right)",
+            self._named(condition),
+            taken,
+        )
+
+    def _named(self, condition: Condition) -> Markup:
         if condition.where is None:
             return fill("boundary(#1)", r"\partial #1", self._whole)
         names = condition.where if isinstance(condition.where, list | tuple) else [condition.where]

@@ -84,6 +84,10 @@ def cards(result: Record) -> list[Card]:
         total = sum(before.initial[name] for name in network_of(study.model).people)
         note = f"{100 * doses / total:.3g} per 100 people" if total else ""
         found.append(Card(f"Doses used ({name})", people(doses), note))
+    crossed = {name: count for name, count in result.case.crossed.items() if count}
+    for name, count in list(crossed.items())[:_MOST_CONTROLS]:
+        label = f"{name} {'out' if count > 0 else 'in'} over the border"
+        found.append(Card(label, people(abs(count)), "net"))
     if (optimisation := result.case.optimisation) and (search := optimisation.end_search):
         found.append(Card("Best end time", moment(study, search.end), search.kind))
     if before.objective or result.objective:
