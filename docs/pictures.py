@@ -24,6 +24,7 @@ EXAMPLES = {
     "dose_budget": "comparison",
     "hospital_ceiling": "best",
     "lockdown": "result",
+    "rabies_valley": "result",
     "fit_synthetic": "fit",
     "mesh_experiment": "adapted",
     "results": "result",

@@ -2,7 +2,7 @@
 
 import femepi as fe
 
-# Foxes range ten times more widely along the valley, which runs 30° north of east, than across it.
+# Diffusion is ten times faster along the valley, which runs 30° north of east, than across it.
 valley = [[77.5, 39], [39, 32.5]]  # km² a year
 model = fe.Model(
     [
@@ -32,3 +32,5 @@ study = fe.Study(
 )
 result = study.optimize()
 print(result)
+
+assert result.objective < 0.25 * result.baseline.objective
