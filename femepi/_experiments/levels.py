@@ -13,6 +13,8 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.setup import has_free_end, latest_end
 from femepi._simulation.time.segments import MAX_STEPS, Pace
 
+_MOST_GROUPS = 6  # that get a row each
+
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
@@ -68,6 +70,8 @@ def _figures(case: Simulation) -> dict[str, float]:
     figures |= {f"final {name}": total for name, total in case.final.items()}
     if case.infections is not None:
         figures |= {"infections": case.infections, "peak infected": _peak(case)}
+        groups = case.groups if len(case.groups) <= _MOST_GROUPS else {}
+        figures |= {f"infections {label}": own.infections or 0.0 for label, own in groups.items()}
     return figures | {f"doses {name}": doses for name, doses in case.doses.items()}
 
 

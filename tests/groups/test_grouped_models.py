@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 
 import femepi
 from femepi import Constraint, Control, Domain, InputError, Model, Objective, Study
+from femepi._simulation.groups.cautions import check_groups
+from femepi._simulation.problem import problem_of
 
 AGES = ["young", "adult", "old"]
 CONTACTS = np.array([[9, 4, 0.5], [2.4, 7, 0.8], [1, 2.6667, 2]])
@@ -269,6 +271,21 @@ def test_groups_that_never_meet_or_that_each_hold_everyone_are_reported(domain):
     said = " ".join(str(warning.message) for warning in caught)
     assert "no group infects another" in said
     assert "each of the 3 groups starts with all 90,000 residents" in said
+
+
+def test_vectors_shared_by_all_groups_need_the_total_of_people():
+    def study(everyone):
+        flows = [f"S -> I: 0.3*S*Iv/{everyone}", f"Sv -> Iv: 0.3*Sv*I/{everyone}"]
+        model = Model([*flows, "I -> R: 0.2*I", "Iv -> Sv: 0.1*Iv"], people=["S", "I", "R"])
+        initial = {"S": {"people": 1e4}, "I": {"people": 10}, "Sv": {"people": 2e4}}
+        return Study(model, initial=initial, end=30, step=0.5)
+
+    groups = {"age": AGES, "population": SHARES}
+    whole, split = study("N"), study("total(N)").replace(groups=groups)
+    assert split.baseline().baseline.final == pytest.approx(whole.baseline().baseline.final)
+    assert split.r0().value == pytest.approx(whole.r0().value)
+    with pytest.warns(femepi.FemepiWarning, match="counts about 3 times over"):
+        check_groups(problem_of(whole.replace(groups=groups)))
 
 
 def test_groups_commuting_and_tables_together_follow_a_patch_model(tmp_path):

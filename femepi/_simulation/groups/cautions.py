@@ -4,6 +4,7 @@ import numpy as np
 import sympy
 
 from femepi._base.errors import warn
+from femepi._base.names import shown
 from femepi._model.operators import Mix, Total
 from femepi._simulation.groups.contacts import check_reciprocal
 from femepi._simulation.problem import Problem
@@ -13,6 +14,7 @@ def check_groups(problem: Problem) -> None:
     if problem.groups.count > 1:
         _check_contacts(problem)
         _check_residents(problem)
+        _check_common(problem)
 
 
 def _check_contacts(problem: Problem) -> None:
@@ -59,3 +61,25 @@ def _check_residents(problem: Problem) -> None:
             "how they divide. Give groups.population a share for each group, or a census by "
             "group; population is then each group's own."
         )
+
+
+def _check_common(problem: Problem) -> None:
+    """In `b*S*mosquitoes/N`, each group would take every bite, as N is its own people."""
+    scope, common, people = problem.scope, {*problem.common}, {*problem.network.people}
+
+    def by_own_people(factor: sympy.Expr) -> bool:
+        divides = factor.is_Pow and factor.exp.is_negative and not scope.operators([factor])
+        return bool(divides and scope.reach([factor]) & people)
+
+    for flow in problem.network.flows if common else ():
+        ends = {flow.source, flow.target} - {None}
+        for term in sympy.Add.make_args(sympy.expand_mul(flow.rate)):
+            factors = sympy.Mul.make_args(term)
+            shared = ends <= common or not common.isdisjoint(map(str, factors))
+            if shared and any(map(by_own_people, factors)):
+                warn(
+                    f"flow {shown(flow.text)} divides by one group's people, beside what exists "
+                    f"once, so it counts about {problem.groups.count} times over. For everyone, "
+                    "write total(N) in place of N."
+                )
+                break

@@ -60,7 +60,7 @@ class Census:
     @property
     def has_groups(self) -> bool:
         """Whether its own groups are the study's, or ages that these gather."""
-        aged = self._bands is not None and all(years_of(a) is not None for a in self._labels)
+        aged = self._bands is not None and self._years is not None
         return self.is_by_group and (aged or positions(self._labels, self._groups) is not None)
 
     def national(self) -> Floats:
@@ -69,8 +69,7 @@ class Census:
 
     def by_year(self) -> Floats | None:
         """The people of each year of age, if the table's groups are age bands."""
-        bands = bands_of(self._labels)
-        return None if bands is None else by_year(bands, self._counts)
+        return None if self._years is None else by_year(self._years, self._counts)
 
     def densities(self, domain: Terrain) -> Floats | None:
         """Each group's people per km² at the nodes; None if the table names no places."""
@@ -121,6 +120,14 @@ class Census:
         aged = [name for name in names if years_of(name) is not None]
         return aged if len(aged) > max(1, len(own)) and bands_of(aged) is not None else own
 
+    @cached_property
+    def _years(self) -> Bools | None:
+        """The ages under each label. They may overlap, where regions use different bands."""
+        if (together := bands_of(self._labels)) is not None:
+            return together
+        own = [years for years in map(years_of, self._labels) if years is not None and years.any()]
+        return np.array(own) if own and len(own) == len(self._labels) else None
+
     @staticmethod
     def _distinct(texts: list[str]) -> list[str]:
         return [text for text in dict.fromkeys(texts) if fold(text) not in _TOTALS]
@@ -170,12 +177,10 @@ class Census:
 
     def _parts_by_age(self) -> Floats:
         labels, groups = self._labels, self._groups
-        together = bands_of(labels)
-        own = [years_of(label) for label in labels] if together is None else list(together)
-        for label, years in zip(labels, own, strict=True):
-            if years is None:
+        for label in labels:
+            if years_of(label) is None:
                 groups.index(label)
-        if self._bands is None or any(years is None for years in own):
+        if self._bands is None or (own := self._years) is None:
             raise InputError(
                 f"its groups are {shown(labels)}, and the study's {shown(groups.labels)}. Use the "
                 'same labels, or give the ages of each, as in groups.bands = ["0-14", "15+"].'

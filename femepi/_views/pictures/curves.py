@@ -78,12 +78,12 @@ def _compartments(result: Record, axes: Axes) -> None:
 
 
 def _control_charts(result: Record) -> list[Chart]:
-    found, curves = [], {}
+    found, curves, split = [], {}, result.case.trace.split
     for name in result.study.controls:
         schedule = result.plan.get(name)
         if schedule is not None and len(schedule.regions) > 1:
             found.append(_regional_chart(result, name))
-        elif not (schedule and len(schedule.groups) > 1):
+        elif not (split and name in split.fields and len(split.labels) > 1):
             curves[name] = _control_curve(result, name)
     names = list(curves)
     tops = [top for curve in curves.values() if (top := np.abs(curve[1]).max()) > 0] or [1]
