@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from femepi._simulation.declarations import Control as Control
     from femepi._simulation.declarations import Objective as Objective
     from femepi._simulation.declarations import Output as Output
+    from femepi._simulation.declarations import Scenarios as Scenarios
     from femepi._simulation.declarations import Solver as Solver
     from femepi._simulation.records.case import Simulation as Simulation
 
@@ -47,6 +48,7 @@ _EXPORTS = {
     "Output": "_simulation.declarations",
     "ReducedObjective": "_public.objective",
     "Result": "_public.study",
+    "Scenarios": "_simulation.declarations",
     "Schedule": "_simulation.controls",
     "Simulation": "_simulation.records.case",
     "Solver": "_simulation.declarations",

@@ -59,12 +59,16 @@ def check_workers(workers: int | None, executor: Executor | str | None) -> None:
         raise InputError("give workers (local processes) or an executor or scheduler, not both.")
 
 
-def _in_processes(job: Job, cases: Cases, workers: int | None) -> Outcomes:
-    """Workers share the memory equally. Cases too large for that wait for fewer workers."""
+def usual_workers() -> int:
+    """One for each core, as far as the memory goes."""
     import loky
 
-    fitting = memory.available() // _WORKER_BYTES
-    count = workers or min(loky.cpu_count(), cgroups.cores(), fitting)
+    return min(loky.cpu_count(), cgroups.cores(), memory.available() // _WORKER_BYTES)
+
+
+def _in_processes(job: Job, cases: Cases, workers: int | None) -> Outcomes:
+    """Workers share the memory equally. Cases too large for that wait for fewer workers."""
+    count = workers or usual_workers()
     while cases:
         count = max(1, min(count, len(cases)))
         share = memory.available() // count if count > 1 else None
@@ -112,7 +116,7 @@ def _in_pools(job: Job, cases: Cases, count: int, share: int | None) -> Outcomes
                 index, pool = running.pop(future)
                 if not isinstance(future.exception(), BrokenExecutor):
                     give_next(pool)
-                    yield _outcome(index, future)
+                    yield outcome_of(index, future)
                     continue
                 pools.remove(pool)
                 pool.shutdown(kill_workers=True)
@@ -150,7 +154,7 @@ def _on_executor(job: Job, cases: Cases, executor: Executor) -> Outcomes:
             index = futures.pop(future)
             if future.cancelled() or not isinstance(future.exception(), BrokenExecutor):
                 del left[index]
-                yield _outcome(index, future)
+                yield outcome_of(index, future)
     finally:
         for future in futures:
             future.cancel()
@@ -159,7 +163,8 @@ def _on_executor(job: Job, cases: Cases, executor: Executor) -> Outcomes:
         yield from _in_processes(job, left, None)
 
 
-def _on_cluster(job: Job, cases: Cases, address: str) -> Outcomes:
+def connected(address: str) -> Any:
+    """A Dask client, to be used in a `with`."""
     try:
         import distributed
     except ImportError:
@@ -173,9 +178,15 @@ def _on_cluster(job: Job, cases: Cases, address: str) -> Outcomes:
             f"no Dask scheduler answers at {shown(address)} ({error}). "
             "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
         ) from None
-    with client:
-        if not client.nthreads():
-            warn(f"the scheduler at {address} has no workers yet; the cases wait for one.")
+    if not client.nthreads():
+        warn(f"the scheduler at {address} has no workers yet; the cases wait for one.")
+    return client
+
+
+def _on_cluster(job: Job, cases: Cases, address: str) -> Outcomes:
+    with connected(address) as client:
+        import distributed
+
         # A task, unlike scattered data, is made again when the worker that held it dies.
         shared = client.submit(Job, job.token, job.pickled, job.parent, pure=False)
         futures = {
@@ -183,10 +194,10 @@ def _on_cluster(job: Job, cases: Cases, address: str) -> Outcomes:
             for index, case in cases.items()
         }
         for future in distributed.as_completed(futures, loop=client.loop):
-            yield _outcome(futures.pop(future), future)
+            yield outcome_of(futures.pop(future), future)
 
 
-def _outcome(index: int, future: Any) -> Outcome:
+def outcome_of(index: int, future: Any) -> Outcome:
     """A case catches its own errors, so any error here is one of the workers or the network."""
     from asyncio import CancelledError
 

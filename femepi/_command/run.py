@@ -41,6 +41,8 @@ from femepi._command import options
     flag_value="text",
     help="Print the state system, adjoint system and control characterisation, and stop.",
 )
+@click.option("--workers", type=int, metavar="N", help="Local processes for the scenarios.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the scenarios on this Dask cluster.")
 def run(
     source: str,
     out: Path | None,
@@ -52,6 +54,8 @@ def run(
     budgets: str | None,
     fit_folder: Path | None,
     equations: str | None,
+    workers: int | None,
+    scheduler: str | None,
 ) -> None:
     """Run the baseline of STUDY and, if it has controls, the controlled case.
 
@@ -68,6 +72,7 @@ def run(
     from dataclasses import replace
 
     from femepi._planning.alternatives import with_alternatives
+    from femepi._public.scenarios import family_of
     from femepi._public.study import Fit, as_result
 
     output: dict[str, Any] = {} if compare is None else {"compare": compare}
@@ -80,10 +85,13 @@ def run(
         study = fit.apply(study, keep=list(options.parsed(settings)))
     if output:
         study = study.replace(output=replace(study.output, **output))
+    where: dict[str, Any] = {"workers": workers, "executor": scheduler}
     if plan is not None:
-        result = as_result(with_alternatives(study.simulate(plan)))
+        result = as_result(
+            with_alternatives(study.simulate(plan, **where), family_of(study, **where))
+        )
     else:
-        result = study.baseline() if baseline else study.run()
+        result = study.baseline(**where) if baseline else study.run(**where)
     result.save(folder)
     parts: list[object] = [result, result.comparison, result.budget_curve]
     if fit and fit.refits > 1 and result.controlled and result.infections_averted is not None:

@@ -1,8 +1,8 @@
 """A plan beside its alternatives: no action, proportional rules, and other budgets."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,112 +13,132 @@ from femepi._base.names import shown
 from femepi._fem.grid import Grid
 from femepi._planning.optimisers.feasibility import InfeasibleError
 from femepi._planning.optimising import optimise
-from femepi._planning.plan_table import by_region
-from femepi._planning.rules import Rule
+from femepi._planning.rulebook import Rulebook, dosing
+from femepi._planning.scenarios.family import ALONE, Family
+from femepi._planning.scenarios.judging import at_risk, in_unseen, with_plans
+from femepi._planning.scenarios.team import Team
 from femepi._simulation.controls import Schedule
-from femepi._simulation.declarations import Constraint, Output
-from femepi._simulation.limits import Limit
-from femepi._simulation.problem import Problem, problem_of
+from femepi._simulation.declarations import Constraint, Output, text_of
+from femepi._simulation.limits import breach
+from femepi._simulation.problem import problem_of
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets
 from femepi._simulation.records.outcome import Outcome
 from femepi._simulation.records.record import Record
-from femepi._simulation.running import record
+from femepi._simulation.records.spread import PLAN, Spread
+from femepi._simulation.running import following_plan, record
 from femepi._simulation.setup import Setup
 
 _MULTIPLES = (0, 0.25, 0.5, 1, 1.5, 2)  # of the study's own budget
+_MOST_RESTARTS = 3
 
 
-def with_alternatives(result: Record) -> Record:
+def with_alternatives(result: Record, family: Family = ALONE) -> Record:
     """The result with what its study's `output` asks for."""
     study, output = result.study, result.study.output
     if output.compare and result.controlled is not None:
-        result = replace(result, comparison=compare(result))
+        result = compared(result, family)
     if output.budgets:
         budgets = None if output.budgets is True else output.budgets
-        result = replace(result, budget_curve=budget_curve(study, budgets, None, result))
+        result = replace(result, budget_curve=budget_curve(study, budgets, None, family, result))
     return result
 
 
-def dosing(problem: Problem) -> list[str]:
-    """The controls that a rule can set."""
-    if names := [name for name in problem.controls if problem.doses[name] != 0]:
-        return names
-    raise InputError(
-        "there are no doses to share out. Declare a control with max that moves people, as u does "
-        "in S -> R: u*S."
-    )
-
-
-def compare(result: Record) -> Alternatives:
-    case, study = result.controlled, result.study
-    if case is None:
+def compared(result: Record, family: Family = ALONE) -> Record:
+    """With its comparison. An optimum that a feasible rule beats is sought again from that rule."""
+    if result.controlled is None:
         raise InputError("this result is only a baseline. Give one that has a plan.")
-    names = dosing(problem_of(study))
-    problem = _under_rules(problem_of(study), case, names)
-    grid = Grid.through(case.times)
-    engine, layout = problem.engine(problem.controlled, grid)
-    limits = problem.limits.located(problem.integrands)
-    shares = {"by population": [problem.compartments.index(n) for n in problem.network.people]}
-    if problem.network.infected:
-        shares["by incidence"] = [problem.integrands[problem.infections]]
-    cases = {"no action": result.baseline}
-    for label, integrands in shares.items():
-        plan = layout.sample({k: v for k, v in case.plan.items() if k not in names})
-        with progress.task(f"allocating {label}", len(names)) as advance:
-            for name in names:
-                own = [replace(limit, min=-math.inf) for limit in limits if _caps(limit, name)]
-                doses = problem.integrands[problem.doses[name]]
-                plan = Rule(layout, name, doses, integrands, own).applied(engine, plan)
+    study, count = result.study, len(result.study.constraints)
+    for restarts in range(_MOST_RESTARTS, -1, -1):
+        case = result.case
+        book, rules, spread = _rules(result, family)
+        cases = {"no action": result.baseline, **rules}
+        cases["optimal plan" if case.optimisation else "plan"] = case
+        outcomes = {name: _outcome(name, own, count) for name, own in cases.items()}
+        feasible = [rules[name] for name in rules if not outcomes[name].breaks]
+        best = min(feasible, key=lambda rule: rule.objective, default=case)
+        if not (restarts and case.optimisation) or best.objective >= case.objective - _margin(case):
+            break
+        once = study.replace(solver=replace(study.solver, starts=1))
+        again = optimise(problem_of(once), book.for_study(best.plan), family)
+        if again.objective >= case.objective or again.case.optimisation is None:
+            break
+        before = case.optimisation
+        found = replace(
+            again.case.optimisation, starts=before.starts, start_nodes=before.start_nodes
+        )
+        result = replace(again, study=study, controlled=replace(again.case, optimisation=found))
+    texts = tuple(text_of(constraint) for constraint in study.constraints)
+    comparison = Alternatives(outcomes=tuple(outcomes.values()), constraints=texts)
+    return replace(result, comparison=comparison, scenarios=spread)
+
+
+def _margin(case: Simulation) -> float:
+    """What a rule can gain by the rounding of its limits alone."""
+    limits = case.optimisation.constraints if case.optimisation else ()
+    return 1e-9 * abs(case.objective) + 1e-5 * sum(abs(c.price * c.value) for c in limits)
+
+
+def _outcome(name: str, case: Simulation, constraints: int) -> Outcome:
+    breaks = tuple(filter(None, map(breach, case.limits[:constraints])))
+    return replace(Outcome._of(name, case, constraints), breaks=breaks)
+
+
+def _rules(result: Record, family: Family) -> tuple[Rulebook, dict[str, Simulation], Spread | None]:
+    """With scenarios, a rule is one plan too, made in the one in which most doses are taken."""
+    case, problem = result.case, problem_of(result.study)
+    grid, spread = Grid.through(case.times), result.scenarios
+    plans, cases, planned, central_costs = {}, {}, {}, {}
+    book = central = Rulebook(problem, grid, case)
+    if family.planned and result.scenarios:
+        taken = [sum(one.plans[PLAN].doses.values()) for one in result.scenarios.planned]
+        keenest = problem_of(family.planned[int(np.argmax(taken))].study)
+        following = following_plan(keenest, case.plan)
+        there = record(following, following.controlled, case.plan, grid, "plan")
+        book = Rulebook(keenest, grid, there)
+    with Team(problem, family) as team:
+        for name in central.names:
+            with progress.task(f"allocating {name}", 1) as advance:
+                plans[name] = plan = book.plan(name)
                 advance(1)
-        cases[label] = record(problem, problem.controlled, layout.schedules(plan), grid, label)
-    cases["optimal plan" if case.optimisation else "plan"] = case
-    count = len(study.constraints)
-    return Alternatives(
-        outcomes=tuple(Outcome._of(label, own, count) for label, own in cases.items()),
-        constraints=tuple(constraint._text for constraint in study.constraints),
-    )
-
-
-def _caps(limit: Limit, name: str) -> bool:
-    """Whether a rule for this control keeps to the limit: a stock or a capacity."""
-    return name in limit.controls and limit.kind != "final" and math.isfinite(limit.max)
-
-
-def _under_rules(problem: Problem, case: Simulation, names: list[str]) -> Problem:
-    """The problem by region, held to the plan's doses and, without a capacity, to its pace."""
-    study, declared = problem.study, problem.limits.located(problem.integrands)
-    controls, constraints = dict(study.controls), list(study.constraints)
-    for name, control in problem.controls.items():
-        if name not in names:
-            varies = case.plan[name].varies if name in case.plan else control.varies
-            controls[name] = replace(control, varies=varies, period=None, start=None, stop=None)
-            continue
-        if control.varies == "space-time":
-            single = len(by_region(problem, control).regions) == 1
-            controls[name] = replace(control, varies="time" if single else "region")
-        doses: Any = problem.doses[name]
-        constraints.append(Constraint(total=doses, max=case.doses[name]))
-        if not any(limit.peak and _caps(limit, name) for limit in declared):
-            pace = (case.trace.counts[f"doses {name}"].sum(axis=1) / np.diff(case.times)).max()
-            constraints.append(Constraint(peak=doses, max=pace))
-    return Problem(
-        study.replace(controls=controls, constraints=constraints, output=Output(frames=2))
-    )
+            cases[name] = record(central.problem, central.problem.controlled, plan, grid, name)
+            central_costs[name] = cases[name].objective
+            if family.planned:
+                cases[name], planned[name] = at_risk(team, cases[name], plan, grid)
+        if spread is not None:
+            unseen = in_unseen(team, plans, grid) if spread.unseen else {}
+            spread = replace(
+                spread,
+                planned=with_plans(spread.planned, planned),
+                unseen=with_plans(spread.unseen, unseen),
+                central=spread.central | central_costs,
+            )
+    return central, cases, spread
 
 
 def budget_curve(
-    study: Setup, budgets: Iterable[float] | None, number: int | None, known: Record | None = None
+    study: Setup,
+    budgets: Iterable[float] | None,
+    number: int | None,
+    family: Family = ALONE,
+    known: Record | None = None,
 ) -> Budgets:
     """The optimum for each `max` of one constraint. `known` is the study's own result."""
     constraints, position = _with_budget(study, number)
     declared = constraints[position]
     own = declared.min if declared.max is None else declared.max
+    if not checks.is_number(own):
+        raise InputError(
+            f"the bound of constraint {position + 1} varies in time, so it is no budget. Choose a "
+            "constraint with a number as its bound."
+        )
     own = own if position < len(study.constraints) else None
     if known is not None and known.case.optimisation is None:
         known = None
     if budgets is None:
-        usual = own or sum((known or optimise(problem_of(study), {})).case.doses.values())
+        usual = own or sum(
+            (known or optimise(problem_of(study), {}, family, brief=True)).case.doses.values()
+        )
         budgets = [multiple * usual for multiple in _MULTIPLES]
     if isinstance(budgets, str | Mapping) or not np.iterable(budgets):
         raise InputError(f"budgets must be a list of numbers, not {shown(budgets)}.")
@@ -126,10 +146,13 @@ def budget_curve(
     points, before = [], None
     start: dict[str, Schedule] = {}
     for budget in wanted:
-        constraints[position] = _at_budget(declared, budget)
-        changed = study.replace(constraints=list(constraints), output=Output(frames=2))
+        change = partial(_with, position, _at_budget(declared, budget))
         try:
-            found = known if known and budget == own else optimise(problem_of(changed), start)
+            if known and budget == own:
+                found = known
+            else:
+                problem = problem_of(change(study))
+                found = optimise(problem, start, family.changed(change), brief=True)
         except InfeasibleError as error:
             warn(f"a budget of {budget:,.7g} is left out, as {error}")
             continue
@@ -141,12 +164,17 @@ def budget_curve(
         raise InfeasibleError("none of the budgets is feasible. Give larger ones.")
     used, prices, outcomes = zip(*points, strict=True)
     return Budgets(
-        constraint=constraints[position]._text,
+        constraint=text_of(constraints[position]),
         budgets=used,
         prices=prices,
         outcomes=outcomes,
         baseline=Outcome._of("no action", before, len(study.constraints)),
     )
+
+
+def _with(position: int, constraint: Constraint, study: Setup) -> Setup:
+    constraints = [*study.constraints[:position], constraint, *study.constraints[position + 1 :]]
+    return study.replace(constraints=constraints, output=Output(frames=2))
 
 
 def _at_budget(constraint: Constraint, budget: float) -> Constraint:
@@ -165,8 +193,9 @@ def _with_budget(study: Setup, number: int | None) -> tuple[list[Constraint], in
         if checks.integer(number, "constraint") > len(constraints):
             raise InputError(f"there is no constraint {number}: the study has {len(constraints)}.")
         return constraints, number - 1
-    for position, limit in enumerate(problem.limits.located(problem.integrands)):
-        if limit.kind == "total" and limit.controls and math.isfinite(limit.max):
+    for position, (own, rate) in enumerate(zip(constraints, problem.constraints, strict=True)):
+        stock = own.total is not None and own.max is not None and own.each is None
+        if stock and problem.scope.reach([rate]) & problem.controls.keys():
             return constraints, position
     doses: Any = sum(problem.doses[name] for name in dosing(problem))
     return [*constraints, Constraint(total=doses, max=0)], len(constraints)

@@ -1,7 +1,7 @@
 """From a study to its best plan: the step, the optimiser and the end time, brought together."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,29 +10,37 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import FemepiError, InputError, collected_warnings, warn
 from femepi._fem.grid import Grid
 from femepi._fem.system import StepError
+from femepi._geometry.meshes.terrain import Terrain
 from femepi._model.program import TIME
 from femepi._planning.end_time import search_end
+from femepi._planning.optimisers.ensemble import Ensemble
 from femepi._planning.optimisers.feasibility import InfeasibleError
 from femepi._planning.optimisers.optimum import Optimum, minimise
-from femepi._planning.reduced import Functional, functional_of
+from femepi._planning.rulebook import Rulebook
+from femepi._planning.scenarios.bench import Bench, Stage, merged
+from femepi._planning.scenarios.family import ALONE, Family
+from femepi._planning.scenarios.judging import judged
+from femepi._planning.scenarios.team import CENTRAL, Team
 from femepi._simulation.cautions import check_study
 from femepi._simulation.controls import Schedule
 from femepi._simulation.declarations import Solver
 from femepi._simulation.problem import Problem
-from femepi._simulation.records.optimisation import EndSearch, Optimisation
+from femepi._simulation.records.optimisation import EndSearch, Fairness, Optimisation, Start
 from femepi._simulation.records.record import Record
 from femepi._simulation.running import record
-from femepi._simulation.setup import earliest_end, has_free_end, latest_end
-from femepi._simulation.time.stepping import StepChooser
+from femepi._simulation.setup import Setup, earliest_end, has_free_end, latest_end
 
 _MOST_RETRIES = 6
 _LARGE, _COARSER = 3000, 3  # nodes, and the ratio of edge lengths
-_ROUGH = 1e-4  # the tolerance on that mesh
+_LARGE_FOR_MANY = 1000  # nodes, with several starts or scenarios
+_ROUGH = 1e-4  # the tolerance on that mesh, and of the optima that a plan is only set beside
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
 
 
-def optimise(problem: Problem, start: dict[str, Schedule]) -> Record:
-    """Optimise on the baseline's step, and again on a shorter one if the plan needs it."""
+def optimise(
+    problem: Problem, start: dict[str, Schedule], family: Family = ALONE, *, brief: bool = False
+) -> Record:
+    """A `brief` result has neither the price of fairness nor the plan for the central case."""
     study = problem.study
     if not problem.controls and not has_free_end(study):
         raise InputError("there is nothing to optimise. Declare a control with max, or a free end.")
@@ -41,72 +49,117 @@ def optimise(problem: Problem, start: dict[str, Schedule]) -> Record:
             'a plan needs a cost to lower. Add an objective, as in running = "I + u**2".'
         )
     check_study(problem)
-    chooser = StepChooser(problem, latest_end(study))
-    longest = chooser.choose()
-    with progress.task("optimising", unit="gradient") as advance:
-        search = _Search(problem, start, lambda value: advance(1, f"J = {value:.7g}"))
-        if not start:
-            search.start_coarse(longest)
+    with Team(problem, family, _coarse(study, start, family)) as team:
+        steps = _Steps(team)
+        with progress.task("optimising", unit="gradient") as advance:
+            search = _Search(
+                team,
+                start,
+                lambda value: advance(1, f"J = {value:.7g}"),
+                study.solver,
+                team.planned,
+            )
+            search.start_coarse(steps.longest)
+            grid, optimum, ends = steps.settled(search)
+            fairness = None if brief else search.fairness(grid, optimum)
+            central = search.central(grid) if family.planned and not brief else None
+
+        _check_evaluated(problem, optimum)
+        idle = replace(grid, error=steps.longest.error)
+        baseline = record(problem, problem.baseline, {}, idle, "baseline")
+        controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
+        optimisation = Optimisation(
+            optimizer=study.solver.optimizer,
+            evaluations=search.evaluations,
+            residual=optimum.residual,
+            remaining=optimum.remaining,
+            history=tuple(search.history if ends is None else optimum.history),
+            constraints=optimum.constraints,
+            end_search=ends,
+            starts=search.starts,
+            start_nodes=search.start_nodes,
+            fairness=fairness,
+            # Those of scenarios belong to no run of the central case.
+            _multipliers=() if family.planned else optimum.multipliers,
+        )
+        result = Record(study, baseline, replace(controlled, optimisation=optimisation))
+        return judged(team, result, grid, central) if family else result
+
+
+def _coarse(study: Setup, start: dict[str, Schedule], family: Family) -> Terrain | None:
+    """A mesh to solve on first, where there will be many gradients."""
+    domain, several = study.domain, (study.solver.starts or 0) > 1
+    if domain is None or has_free_end(study) or (start and not several):
+        return None
+    least = _LARGE_FOR_MANY if several or family.planned else _LARGE
+    if len(domain.points) < least or not (study.constraints or several or family.planned):
+        return None
+    with suppress(FemepiError), collected_warnings():
+        coarse = domain.remeshed(_COARSER * domain.size)
+        if coarse is not None and 3 * len(coarse.points) < len(domain.points):
+            return coarse
+    return None
+
+
+class _Steps:
+    """The baselines' steps, and shorter ones if the plan needs them. All scenarios share them."""
+
+    def __init__(self, team: Team) -> None:
+        numbers = list(dict.fromkeys([CENTRAL, *team.planned]))
+        self._team, self._chooser = team, team.bench.chooser(CENTRAL)
+        self._own = dict(zip(numbers, team.each(Bench.choose, numbers), strict=True))
+
+    @property
+    def longest(self) -> Grid:
+        return merged(list(self._own.values()))
+
+    def settled(self, search: "_Search") -> tuple[Grid, Optimum, EndSearch | None]:
         retries = 0
         while True:
             try:
-                grid, optimum, ends = search.run(longest)
+                grid, optimum, ends = search.run(longest := self.longest)
                 if longest.error is None:
-                    break
-                error = chooser.error_of(search.latest, grid)
-                overshoot = _overshoot(problem, search.latest, grid, optimum.sizes)
-                overshoot *= chooser.tolerance / _OVERSHOOT
+                    return grid, optimum, ends
+                errors, overshoots = self._errors(search.latest, grid, optimum)
             except StepError:
                 retries += 1
                 if longest.error is None or retries > _MOST_RETRIES:
                     raise
-                longest = chooser.halved(longest)
+                self._own = {k: self._chooser.halved(own) for k, own in self._own.items()}
                 continue
-            if max(error, overshoot) <= chooser.tolerance:
-                grid = replace(grid, error=error)
-                break
-            longest = chooser.more(longest, max(error, overshoot))
+            faults = {k: max(errors[k], overshoots.get(k, 0)) for k in errors}
+            worst = max(faults, key=faults.__getitem__)
+            if faults[worst] <= self._chooser.tolerance:
+                return replace(grid, error=max(errors.values())), optimum, ends
+            while self.longest.steps <= longest.steps:
+                (self._own[worst],) = self._team.each(
+                    Bench.more, [worst], self._own[worst], faults[worst]
+                )
 
-    _check_evaluated(problem, optimum)
-    baseline = record(problem, problem.baseline, {}, replace(grid, error=longest.error), "baseline")
-    controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
-    optimisation = Optimisation(
-        optimizer=study.solver.optimizer,
-        evaluations=search.evaluations,
-        residual=optimum.residual,
-        remaining=optimum.remaining,
-        history=tuple(search.history if ends is None else optimum.history),
-        constraints=optimum.constraints,
-        end_search=ends,
-        _multipliers=optimum.multipliers,
-    )
-    return Record(study, baseline, replace(controlled, optimisation=optimisation))
-
-
-def _overshoot(
-    problem: Problem, plan: dict[str, Schedule], grid: Grid, sizes: Sequence[float]
-) -> float:
-    """The most by which a bound is passed with half the step, relative to it or to its size."""
-    if not problem.constraints:
-        return 0.0
-    finer = functional_of(problem, grid.finer())
-    series = finer.engine.run(finer.layout.sample(plan))
-    sides = [side for limit in finer.limits for side in limit.sides]
-    return max(
-        float(side.excess(side.limit.samples(series)).max()) / (abs(side.bound) or size or 1)
-        for side, size in zip(sides, sizes, strict=True)
-    )
+    def _errors(
+        self, plan: dict[str, Schedule], grid: Grid, optimum: Optimum
+    ) -> tuple[dict[int, float], dict[int, float]]:
+        """By study: the time error, and on its scale how far half the step passes a bound."""
+        team, sizes = self._team, iter(optimum.sizes)
+        found = dict(zip(self._own, team.each(Bench.halving, self._own, plan, grid), strict=True))
+        overshoots = {}
+        for k in team.planned:
+            excesses = [
+                float(side.excess(samples).max()) / side.scale(1e3 * next(sizes))
+                for limit, samples in zip(team.limits(k, grid.finer()), found[k][1], strict=True)
+                for side in limit.sides
+            ]
+            overshoots[k] = max(excesses, default=0) * self._chooser.tolerance / _OVERSHOOT
+        return {k: error for k, (error, _) in found.items()}, overshoots
 
 
 def _check_evaluated(problem: Problem, optimum: Optimum) -> None:
     """A switch in time can hide an expression from every step, and its bound would seem slack."""
-    limits = problem.limits.located(problem.integrands)
-    owners = [k for k, limit in enumerate(limits) for _ in limit.sides]
-    for k, size in dict(zip(owners, optimum.sizes, strict=True)).items():
+    for k, found in enumerate(optimum.constraints):
         timed = TIME.name in problem.scope.reach([problem.constraints[k]])
-        if timed and size == 0 and optimum.constraints[k].value == 0:
+        if timed and k in optimum.unreached and found.value == 0:
             warn(
-                f"{limits[k].label} is zero at every step of every plan tried, so it bounds "
+                f"{found.label} is zero at every step of every plan tried, so it bounds "
                 "nothing. Give it a span of time within the run, or use final for the end."
             )
 
@@ -115,45 +168,52 @@ class _Search:
     """Minimisations that each start from the last plan found."""
 
     def __init__(
-        self, problem: Problem, start: dict[str, Schedule], report: Callable[[float], None]
+        self,
+        team: Team,
+        start: dict[str, Schedule],
+        report: Callable[[float], None],
+        solver: Solver,
+        numbers: Sequence[int],
+        without: tuple[int, ...] = (),
     ) -> None:
-        self.problem, self.latest, self._report = problem, start, report
+        self._team, self.latest, self._report = team, start, report
+        self._study, self._solver = team.problem.study, solver
+        self._numbers, self._without = numbers, without
         self.evaluations = 0
         self._prices: tuple[Floats, ...] = ()
         self.history: list[tuple[int, float, float]] = []
+        self.starts: tuple[Start, ...] = ()
+        self.start_nodes: int | None = None
+
+    @property
+    def _rough(self) -> Solver:
+        return replace(self._solver, tolerance=max(_ROUGH, self._solver.tolerance or 0))
 
     def start_coarse(self, grid: Grid) -> None:
-        """Solve first on a coarser mesh, where constraints make for many gradients."""
-        study, domain = self.problem.study, self.problem.study.domain
-        if domain is None or len(domain.points) < _LARGE or has_free_end(study):
-            return
-        if not study.constraints:
-            return
-        rough = replace(study.solver, tolerance=max(_ROUGH, study.solver.tolerance or 0))
         # It is only a guess: whatever is wrong with the study is said on its own mesh.
         with suppress(FemepiError), collected_warnings():
-            coarse = domain.remeshed(_COARSER * domain.size)
-            if coarse is not None and 3 * len(coarse.points) < len(domain.points):
-                self._solve(functional_of(Problem(study.replace(domain=coarse)), grid), rough)
+            if self._team.coarse is not None:
+                self._solve(self._stage(grid, coarse=True), self._rough)
 
     def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
         """The optimum with steps no longer than those of `longest`."""
-        study = self.problem.study
+        study = self._study
         if not has_free_end(study):
-            return longest, self._solve(functional_of(self.problem, longest)), None
+            return longest, self._solve(self._stage(longest), self._solver), None
 
         failures: dict[float, InfeasibleError] = {}
         found: dict[float, tuple[Grid, dict[str, Schedule], Optimum]] = {}
 
         def trial(end: float, steps_of: float) -> tuple[float, float]:
-            objective = functional_of(self.problem, grid := longest.until(end, steps_of))
+            stage = self._stage(grid := longest.until(end, steps_of))
             try:
-                optimum = self._solve(objective)
+                optimum = self._solve(stage, self._solver)
             except InfeasibleError as error:
                 failures[end] = error
                 return math.inf, 0.0
             found[end] = (grid, self.latest, optimum)
             # At an optimum the plan's own response to the end does not change J, to first order.
+            objective = self._team.bench.functional(CENTRAL, stage)
             return optimum.value, objective.end_derivative(optimum.plan, optimum.multipliers)
 
         ends = search_end(trial, earliest_end(study), latest_end(study))
@@ -166,18 +226,60 @@ class _Search:
         self._prices = optimum.prices
         return grid, optimum, ends
 
-    def _solve(self, objective: Functional, solver: Solver | None = None) -> Optimum:
-        before = self.evaluations
+    def fairness(self, grid: Grid, optimum: Optimum) -> Fairness | None:
+        """J without the bounds on what each region or group is given, at the same end time."""
+        limits = self._team.limits(CENTRAL, grid)
+        lifted = tuple(sorted({one.number for one in limits if one.place and one.controls}))
+        if not lifted:
+            return None
+        free = optimum.value
+        if any(optimum.constraints[number].price for number in lifted):
+            solver = replace(self._rough, starts=1)
+            other = _Search(self._team, self.latest, self._report, solver, self._numbers, lifted)
+            if (found := other.beside(grid, "without its fairness")) is None:
+                return None
+            free = min(free, found.value)
+        return Fairness(tuple(number + 1 for number in lifted), free, optimum.value - free)
+
+    def central(self, grid: Grid) -> dict[str, Schedule] | None:
+        """The best plan for the study as written."""
+        other = _Search(self._team, {}, self._report, self._rough, [CENTRAL])
+        return other.latest if other.beside(grid, "for the central case") else None
+
+    def beside(self, grid: Grid, which: str) -> Optimum | None:
+        """The optimum of a problem that is only for comparison, whose failure loses no plan."""
+        try:
+            self.start_coarse(grid)
+            return self._solve(self._stage(grid), self._solver)
+        except FemepiError as error:
+            warn(f"the plan is not set beside the best one {which}, as {error}")
+            return None
+
+    def _stage(self, grid: Grid, *, coarse: bool = False) -> Stage:
+        return self._team.stage(grid, self._numbers, coarse=coarse, without=self._without)
+
+    def _solve(self, stage: Stage, solver: Solver) -> Optimum:
+        before, objective = self.evaluations, self._team.ensemble(stage, self._numbers)
 
         def report(value: float) -> None:
             self.evaluations += 1
             self._report(value)
 
         start = objective.layout.sample(self.latest, smooth=True) if self.latest else None
-        optimum = minimise(
-            objective, solver or self.problem.study.solver, start, report, self._prices
-        )
+        solver = replace(solver, starts=1) if self.starts else solver
+        rules = self._rules(stage, objective)
+        optimum = minimise(objective, solver, start, report, self._prices, rules)
         self._prices = optimum.prices
+        if optimum.starts and not self.starts:
+            self.starts, self.start_nodes = optimum.starts, objective.layout.space.nodes
         self.history += [(before + count, value, gap) for count, value, gap in optimum.history]
         self.latest = objective.layout.schedules(optimum.plan)
         return optimum
+
+    def _rules(self, stage: Stage, objective: Ensemble) -> Iterator[tuple[str, Floats]]:
+        """Each is made only when wanted. One that cannot be made leaves its place to another."""
+        problem = self._team.bench.problem(CENTRAL, stage.coarse)
+        with suppress(FemepiError):
+            book = Rulebook(problem, stage.grid)
+            for name in book.names:
+                yield name, objective.layout.sample(book.for_study(book.plan(name)))

@@ -1,14 +1,17 @@
 """The objective as a function of the plan alone, with its exact gradient."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+
+import numpy as np
 
 from femepi._base.arrays import Floats
 from femepi._fem.adjoint import Tape
-from femepi._fem.engine import Engine
+from femepi._fem.engine import Engine, Sink
 from femepi._fem.grid import Grid
 from femepi._fem.system import Direction, Series
+from femepi._model.program import Program
 from femepi._simulation.controls import Controls
 from femepi._simulation.cost import Cost
 from femepi._simulation.limits import Limit, pulled
@@ -17,20 +20,45 @@ from femepi._simulation.problem import Problem
 
 @dataclass(frozen=True, eq=False)
 class Functional:
-    """What an optimiser sees: J and the limits' rows, as functions of one vector."""
+    """J and the limits of one scenario, as functions of one vector."""
 
     engine: Engine
     layout: Controls
     cost: Cost
     memory: float | None  # bytes for a gradient's states
     limits: Sequence[Limit]
+    _taped: list[tuple[Floats, Series]] = field(default_factory=list, init=False)
 
     def __call__(self, plan: Floats) -> float:
-        return self.cost.value(self.engine.run(plan))
+        return self.cost.value(self.run(plan))
 
     def value_and_gradient(self, plan: Floats) -> tuple[float, Floats]:
-        series = self.tape.record(plan)
+        series = self.record(plan)
         return self.cost.value(series), self.tape.pull_back(self.cost.cotangent(series))
+
+    def run(self, plan: Floats, frames: Collection[int] = (), sink: Sink | None = None) -> Series:
+        self._taped.clear()
+        return self.engine.run(plan, frames=frames, sink=sink)
+
+    def record(self, plan: Floats) -> Series:
+        self._taped.clear()
+        self._taped.append((plan, series := self.tape.record(plan)))
+        return series
+
+    def recorded(self, plan: Floats) -> Series:
+        """The series of a run on the tape, which is made again only if another took its place."""
+        for taped, series in self._taped:
+            if taped is plan or np.array_equal(taped, plan):
+                return series
+        return self.record(plan)
+
+    def pull_back(self, plan: Floats, cotangent: Series) -> Floats:
+        self.recorded(plan)
+        return self.tape.pull_back(cotangent)
+
+    @property
+    def program(self) -> Program:
+        return self.engine.system.program
 
     @cached_property
     def tape(self) -> Tape:
@@ -41,6 +69,7 @@ class Functional:
         return pulled(self.limits, multipliers, self.cost.cotangent(series))
 
     def end_derivative(self, plan: Floats, multipliers: Sequence[Floats]) -> float:
+        self._taped.clear()
         series, (change,) = self.engine.tangents(plan, [Direction(end=1.0)])
         return self.cotangent(series, multipliers).dot(change) + self.cost.duration_slope
 
@@ -48,5 +77,5 @@ class Functional:
 def functional_of(problem: Problem, grid: Grid, *, controlled: bool = True) -> Functional:
     memory = problem.study.solver.memory and problem.study.solver.memory * 1e9
     engine, layout = problem.engine(problem.controlled if controlled else problem.baseline, grid)
-    limits = problem.limits.located(problem.integrands)
+    limits = problem.located_limits(grid.times)
     return Functional(engine, layout, problem.cost(grid.end), memory, limits)

@@ -6,6 +6,7 @@ from femepi._simulation.records.comparison import (
     Alternatives,
     Budgets,
     Row,
+    breaches,
     budget_rows,
     comparison_rows,
     written,
@@ -34,7 +35,8 @@ class Comparison(Alternatives):
         rows = written(self)
         keys = [key for key in rows[0] if key != "case"]
         lines = [[key, *(row[key] for row in rows)] for key in keys]
-        return "\n".join(aligned([["", *(row["case"] for row in rows)], *lines]))
+        table = aligned([["", *(row["case"] for row in rows)], *lines])
+        return "\n".join([*table, *breaches(self)])
 
 
 class BudgetCurve(Budgets):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femepi._base.arrays import Floats
-from femepi._base.errors import InputError, located
+from femepi._base.errors import InputError, located, warn
 from femepi._base.frozen import recast
 from femepi._fitting.forecasts.scores import require_backtest
 from femepi._fitting.record import COLUMNS, FitRecord, estimate_rows, places_in, require_refits
@@ -18,11 +18,14 @@ from femepi._planning.adjoints import adjoints_of
 from femepi._planning.optimising import optimise
 from femepi._planning.plan_table import plan_rows
 from femepi._planning.reduced import functional_of
+from femepi._planning.rulebook import rule_names
+from femepi._planning.scenarios.judging import over_scenarios
 from femepi._public.comparison import BudgetCurve, Comparison
 from femepi._public.domain import Domain
 from femepi._public.evaluation import Evaluation
 from femepi._public.objective import ReducedObjective
 from femepi._public.r0 import ReproductionNumber
+from femepi._public.scenarios import family_of
 from femepi._public.settings import changed, set_up
 from femepi._simulation.cautions import check_roles
 from femepi._simulation.problem import problem_of
@@ -71,6 +74,7 @@ class Study(Setup):
         travel: Journeys between regions, on top of diffusion.
         commuting: Who spends the day in which region, for `present` and `visited`.
         fitting: The data and unknowns for `fit`.
+        scenarios: Other values for some keys, all of which one plan must serve.
         solver: Settings of the optimiser.
         output: What a result keeps.
         title: A heading for figures and the report.
@@ -103,42 +107,59 @@ class Study(Setup):
         """A copy changed by the study file's dotted keys, as in `{"parameters.beta": 0.3}`."""
         return as_study(changed(self, settings))
 
-    def run(self) -> "Result":
-        """Optimise if there is anything to optimise, or else simulate; then follow `output`."""
+    def run(self, *, workers: int | None = None, executor: Any = None) -> "Result":
+        """Optimise if there is anything to optimise, or else simulate; then follow `output`.
+
+        Scenarios run on `workers` local processes, on an `executor`, or at a Dask address.
+        """
         if self.output.compare:
-            alternatives.dosing(problem_of(self))
-        planned = problem_of(self).controls or has_free_end(self)
-        return as_result(
-            alternatives.with_alternatives(self.optimize() if planned else self.simulate())
-        )
+            rule_names(problem_of(self))
+        problem, family = problem_of(self), family_of(self, workers, executor)
+        if problem.controls or has_free_end(self):
+            result = optimise(problem, {}, family)
+        else:
+            result = over_scenarios(plans.simulate(problem, None), family)
+        return as_result(alternatives.with_alternatives(result, family))
 
-    def baseline(self) -> "Result":
+    def baseline(self, *, workers: int | None = None, executor: Any = None) -> "Result":
         """Simulate with every control at its minimum. A free end is taken at its latest."""
-        return as_result(run_baseline(problem_of(self)))
+        family = family_of(self, workers, executor)
+        return as_result(over_scenarios(run_baseline(problem_of(self)), family))
 
-    def simulate(self, plan: Any = None) -> "Result":
+    def simulate(
+        self, plan: Any = None, *, workers: int | None = None, executor: Any = None
+    ) -> "Result":
         """The baseline, beside the fixed controls and `plan`, if there are any.
 
         `plan` is an earlier result from any mesh, a `Schedule` for each control, or a table of
         doses like `plan.csv`, as a path or a data frame.
         """
-        return as_result(plans.simulate(problem_of(self), plan))
+        family = family_of(self, workers, executor)
+        return as_result(over_scenarios(plans.simulate(problem_of(self), plan), family))
 
-    def optimize(self, *, start: Any = None) -> "Result":
+    def optimize(
+        self, *, start: Any = None, workers: int | None = None, executor: Any = None
+    ) -> "Result":
         """The baseline and the best plan, searched from the plan `start` if one is given."""
-        return as_result(
-            optimise(problem_of(self), plans.resolved_plan(problem_of(self), start)[0])
-        )
+        problem, family = problem_of(self), family_of(self, workers, executor)
+        return as_result(optimise(problem, plans.resolved_plan(problem, start)[0], family))
 
     def compare(self, plan: Any = None) -> Comparison:
-        """A plan beside no action, and beside its doses shared by population and by incidence.
+        """A plan beside no action, and beside its doses shared out by rules of thumb.
 
         `plan` is anything that `simulate` takes. By default it is the optimal one.
         """
-        alternatives.dosing(problem_of(self))
+        rule_names(problem_of(self))
+        given = plan
         if not (isinstance(plan, Result) and plan.study in (self, problem_of(self).study)):
             plan = self.optimize() if plan is None else self.simulate(plan)
-        return recast(Comparison, alternatives.compare(plan))
+        found = alternatives.compared(plan, family_of(self))
+        if given is plan and found.objective < plan.objective:
+            warn(
+                "a rule beats this optimum, so the comparison has a better one, found from that "
+                "rule. Set output.compare or solver.starts, and run the study to get it."
+            )
+        return recast(Comparison, found.comparison)
 
     def budget_curve(
         self, budgets: Iterable[float] | None = None, *, constraint: int | None = None
@@ -148,7 +169,8 @@ class Study(Setup):
         The budget is the `max` of the `constraint` with this number, counting from 1. By default
         it is the first `total` that holds a control or, if there is none, the doses.
         """
-        return recast(BudgetCurve, alternatives.budget_curve(self, budgets, constraint))
+        found = alternatives.budget_curve(self, budgets, constraint, family_of(self))
+        return recast(BudgetCurve, found)
 
     def reduced_objective(self) -> ReducedObjective:
         """J and its exact gradient as functions of one vector, for checks or another optimiser."""
@@ -195,7 +217,8 @@ class Result(Record):
     """What `Study.run`, `optimize`, `simulate` and `baseline` return. Print it for the headlines.
 
     Its own methods speak of the controlled case, or of the baseline if there is no other.
-    `comparison` and `budget_curve` are there if the study's `Output` asks for them.
+    `comparison` and `budget_curve` are there if the study's `Output` asks for them, and
+    `scenarios` if it has any.
     """
 
     study: Study

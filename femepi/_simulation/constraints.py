@@ -1,19 +1,32 @@
 """A study's constraints, as limits on what the engine records."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from typing import Any
 
+import numpy as np
 import sympy
 
-from femepi._base.errors import located
+from femepi._base import checks
+from femepi._base.arrays import Bools, Floats
+from femepi._base.errors import InputError, located
 from femepi._fem.space import Space
+from femepi._model.courses import Course
 from femepi._model.groups import Groups
 from femepi._model.program import TIME
 from femepi._model.scope import Scope
 from femepi._simulation.controls import zones_in, zones_of_groups
-from femepi._simulation.declarations import Constraint, regions_of
+from femepi._simulation.declarations import (
+    Constraint,
+    each_of,
+    expression_of,
+    kind_of,
+    regions_of,
+    text_of,
+)
 from femepi._simulation.limits import Limit
+from femepi._simulation.values import Values
 
 _JUST_BEFORE = 1 - 1e-7  # of a time: enough to undo the engine's nudge into the next step
 
@@ -34,21 +47,23 @@ class Limits:
         declared: Sequence[Constraint],
         expressions: Sequence[sympy.Expr],
         planned: Collection[str],
-        groups: Groups,
+        values: Values,
     ) -> None:
-        self.scope = scope
+        self.scope, self._space = scope, space
         self._declared, self._expressions = declared, expressions
         reached = [scope.reach([expression]) for expression in self._expressions]
         self._controls = [tuple(n for n in planned if n in names) for names in reached]
-        self._zones = []
+        self._places, self._bounds = [], []
         for k, constraint in enumerate(self._declared, 1):
             with located(f"constraint {k}"):
-                zones = zones_in(space, regions_of(constraint))
-                self._zones.append(zones_of_groups(zones, groups.mask(constraint.groups)))
+                self._places.append(_places(constraint, space, values.groups))
+            self._bounds.append(
+                [_bound(constraint, key, f"constraint {k}", values) for key in ("min", "max")]
+            )
         jumping = [
             k
             for k, c in enumerate(self._declared)
-            if c._kind == "peak" and (self._controls[k] or TIME.name in reached[k])
+            if kind_of(c) == "peak" and (self._controls[k] or TIME.name in reached[k])
         ]
         self.lagged = {name: f"{name} before" for k in jumping for name in self._controls[k]}
         timed = {TIME.name} if any(TIME.name in reached[k] for k in jumping) else set()
@@ -60,19 +75,133 @@ class Limits:
             more = {f"{name} before": scope.definitions[name].xreplace(earlier) for name in copied}
             self.scope = Scope(scope.definitions | more, scope.data, scope.states)
 
-    def located(self, integrands: Mapping[sympy.Expr, int]) -> list[Limit]:
-        """The limits, given the position of each expression in a run's series."""
-        return [
-            Limit(
-                label=f"constraint {k + 1} ({constraint._text})",
-                min=-math.inf if constraint.min is None else float(constraint.min),
-                max=math.inf if constraint.max is None else float(constraint.max),
-                kind=constraint._kind,
-                zones=self._zones[k],
-                integrand=integrands[self._expressions[k]],
-                before=integrands[self.before[k]] if k in self.before else None,
-                controls=self._controls[k],
-                slope=partial(self.scope.slope, self._expressions[k]),
-            )
-            for k, constraint in enumerate(self._declared)
-        ]
+    def located(
+        self,
+        integrands: Mapping[sympy.Expr, int],
+        times: Floats,
+        people: Callable[[], Floats],
+        nouns: Mapping[sympy.Expr, str],
+    ) -> list[Limit]:
+        """The limits, given the position of each expression in a run's series, and its times.
+
+        `people` gives their density as (groups, nodes), and `nouns` what some expressions count.
+        """
+        sites = self._space.sites
+        limits: list[Limit] = []
+        if any(constraint.per for constraint in self._declared):
+            by_site = people()[:, sites.node] * sites.weight
+            residents = np.ravel([np.bincount(sites.zone, own) for own in by_site], "F")
+        for k, constraint in enumerate(self._declared):
+            expression, title = self._expressions[k], f"constraint {k + 1} ({text_of(constraint)})"
+            common: dict[str, Any] = {
+                "number": k,
+                "title": title,
+                "kind": kind_of(constraint),
+                "integrand": integrands[expression],
+                "before": integrands[self.before[k]] if k in self.before else None,
+                "controls": self._controls[k],
+                "slope": partial(self.scope.slope, expression),
+                "meanings": _meanings(constraint, nouns.get(expression)),
+                **dict(zip(("min", "max"), self._bounds[k], strict=True)),
+            }
+            if constraint.cumulative is not None:
+                common |= _through(times, common["min"], common["max"], title)
+                common["rising"] = expression in nouns or not expression.has(sympy.Add)
+            known = len(limits)
+            for place, zones in self._places[k].items():
+                count = float(residents[zones].sum()) if constraint.per else 1.0
+                label = f"{title} in {place}" if place else title
+                # Where nobody lives, a bound for each resident says nothing.
+                if count > (1e-9 * residents.sum() if constraint.per else 0):
+                    limits.append(
+                        Limit(label=label, zones=zones, place=place, residents=count, **common)
+                    )
+            if len(limits) == known:
+                raise InputError(f"{title} is for each resident, and nobody lives there. Omit per.")
+        return limits
+
+
+def _places(constraint: Constraint, space: Space, groups: Groups) -> dict[str, Bools]:
+    """The zones of each region or group in which it must hold, or of the whole under no name."""
+    zones, chosen = zones_in(space, regions_of(constraint)), groups.mask(constraint.groups)
+    regions, labels = {"": zones}, {"": chosen}
+    for key in each_of(constraint):
+        checks.choice(key, "each", ["region", *filter(None, [groups.key])])
+        if key != "region":
+            own = np.eye(groups.count, dtype=bool)
+            labels = {name: own[k] for k, name in enumerate(groups.labels) if chosen[k]}
+            continue
+        if space.domain is None or not space.domain.regions:
+            raise InputError('each = "region" needs a domain with regions. Add some, or omit each.')
+        listed = [space.domain.region(name) for name in regions_of(constraint)]
+        names = space.domain.districts or listed or list(space.domain.regions)
+        inside = {name: space.sites.membership[name] & zones for name in names}
+        regions = {name: own for name, own in inside.items() if own.any()}
+    return {
+        " / ".join(filter(None, (region, label))): zones_of_groups(own, among)
+        for region, own in regions.items()
+        for label, among in labels.items()
+    }
+
+
+def _bound(constraint: Constraint, key: str, name: str, values: Values) -> float | Course:
+    if (given := getattr(constraint, key)) is None:
+        return math.inf if key == "max" else -math.inf
+    if checks.is_number(given):
+        return float(given)
+    return values.sources.course(given, f"{name}.{key}")
+
+
+def _through(
+    times: Floats, low: float | Course, high: float | Course, title: str
+) -> dict[str, Any]:
+    """Samples at each step and each change of a bound. At a jump, the tighter side holds."""
+    near = 1e-9 * times[-1]
+    courses = [bound for bound in (low, high) if isinstance(bound, Course)]
+    changes = np.unique(np.concatenate([[], *(course.times for course in courses)]))
+    changes = changes[(changes > 0) & (changes < times[-1])]
+    after = np.searchsorted(times, changes)
+    apart = np.minimum(times[after] - changes, changes - times[after - 1]) > near
+    sampled = np.union1d(times, changes[apart])
+
+    def tightest(bound: float | Course, choose: Any) -> Floats | float:
+        if not isinstance(bound, Course):
+            return bound
+        if bound.lines:
+            return bound.at(sampled)
+        return choose(bound.at(np.maximum(sampled - near, near)), bound.at(sampled + near))
+
+    least, most = tightest(low, np.maximum), tightest(high, np.minimum)
+    for at in np.flatnonzero(np.asarray(most) < least)[:1]:
+        raise InputError(
+            f"{title} has its max below its min at t = {sampled[at]:g}. A running total cannot "
+            "jump, so raise the max before the min."
+        )
+    positions = np.interp(sampled, times, np.arange(len(times)))
+    return {"min": least, "max": most, "times": sampled, "positions": positions}
+
+
+def _meanings(constraint: Constraint, noun: str | None) -> tuple[str, str]:
+    """Its min and its max, as a planner would name them."""
+    if constraint.name:
+        return constraint.name, constraint.name
+    what, kind = noun or str(expression_of(constraint)), kind_of(constraint)
+    rated = noun is not None and kind in ("peak", "final")
+    what = {
+        "total": what if noun else f"the total of {what}",
+        "cumulative": f"{what} so far",
+        "peak": f"the pace of {what}" if rated else f"{what} at any one time",
+        "final": f"the pace of {what} at the end" if rated else f"{what} at the end",
+    }[kind] + " for each resident" * bool(constraint.per)
+    ceiling = f"the ceiling on {what}"
+    if noun and noun.startswith("doses") and not (constraint.each or constraint.per):
+        supply = {"total": "stock of", "cumulative": "delivery of", "peak": "capacity to give"}
+        ceiling = f"the {supply[kind]} {noun}" if kind in supply else ceiling
+    among = (
+        ""
+        if constraint.groups is None
+        else f" among {', '.join(map(str, np.ravel(constraint.groups)))}"
+    )
+    if constraint.where is not None and "region" not in each_of(constraint):
+        among += f" in {', '.join(regions_of(constraint))}"
+    return f"the floor on {what}{among}", ceiling + among

@@ -1,222 +1,205 @@
-"""Constraints as rows: functions of a run's series that must keep within their bounds."""
+"""Constraints as limits: functions of a run's series that must keep within their bounds."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby
 
 import numpy as np
-from scipy import sparse
 
-from femepi._base.arrays import Bools, Floats, Ints
+from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import SolverError
-from femepi._fem.engine import Engine
 from femepi._fem.system import Series
-from femepi._simulation.controls import Controls
+from femepi._simulation.records.optimisation import Attained
 
-_MOST_FRAMES = 65
-_FRAME_VALUES = 2e6  # sites times frames, for the direct Jacobian
+Samples = Sequence[Floats]  # for each limit
+_TIED = 1e-4  # of a bound
+_BROKEN = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Limit:
-    """One constraint in terms of a run's series.
+    """A constraint in terms of a run's series, or its part in one region or group.
 
     A peak jumps with a control or a switch in time that it holds, so the integrand `before` is the
     same expression as it stood just before each time.
     """
 
+    number: int  # the constraint's position in the study
+    title: str  # of the whole constraint
     label: str
-    min: float  # a bound that is not given is infinite
-    max: float
+    min: Floats | float  # one for all samples, or for each; infinite if it is not given
+    max: Floats | float
     kind: str  # one of declarations.KINDS
     zones: Bools
     integrand: int
     before: int | None
     controls: tuple[str, ...]  # those that appear in the expression
     slope: Callable[[str, Mapping[str, Floats]], Floats | float]  # in a control, at the sites
+    meanings: tuple[str, str]  # of the min and the max, in a planner's words
+    place: str = ""  # its region or group, under `each`
+    scenario: str = ""
+    residents: float = 1.0  # whom the bounds are for each of
+    # Of a cumulative one: when it is sampled, as times and in steps, and whether it cannot fall.
+    times: Floats | None = None
+    positions: Floats | None = None
+    rising: bool = False
 
     @property
     def peak(self) -> bool:
         return self.kind == "peak"
 
-    @property
+    @cached_property
     def sides(self) -> list["Side"]:
         bounds = ((1, self.max), (-1, self.min))
-        return [Side(self, sign, bound) for sign, bound in bounds if np.isfinite(bound)]
+        return [Side(self, sign, bound) for sign, bound in bounds if np.isfinite(bound).all()]
+
+    def in_scenario(self, scenario: str) -> "Limit":
+        return replace(self, scenario=scenario, label=f"{self.label} in {scenario}")
 
     def samples(self, series: Series) -> Floats:
-        """One value, or a peak's at each time and, if it jumps, just before each but the first."""
+        """One value, or one at each time and, if a peak jumps, just before each but the first."""
+        return self._sums(series) / self.residents
+
+    def _sums(self, series: Series) -> Floats:
         if self.kind == "total":
             return np.array([series.integral[:, self.zones, self.integrand].sum()])
+        if self.positions is not None:
+            running = np.cumsum(series.integral[:, self.zones, self.integrand].sum(axis=1))
+            return np.interp(self.positions, np.arange(len(running) + 1), np.append(0, running))
         after = series.level[:, self.zones, self.integrand].sum(axis=1)
         if self.before is None:
             return after if self.peak else after[-1:]
         before = series.level[1:, self.zones, self.before].sum(axis=1)
         return np.append(np.column_stack([after[:-1], before]), after[-1])
 
-    def attained(self, series: Series) -> float:
-        """The sample that is furthest beyond a bound, or else nearest to one."""
-        if not np.isfinite(samples := self.samples(series)).all():
+    def attained(self, samples: Floats, price: float = 0.0) -> Attained:
+        """At the sample that is furthest beyond a bound, or else nearest to one."""
+        if not np.isfinite(samples).all():
             raise SolverError(
                 f"{self.label} is not finite. Look in it for a division by zero, or a root or "
                 "logarithm of a value that is not positive."
             )
-        low, high = float(samples.min()), float(samples.max())
-        return low if self.min - low > high - self.max else high
-
-    def broken(self, value: float, tolerance: float, size: float) -> "Side | None":
-        """The bound that `value` is beyond. `size` is the most that the expression reaches."""
-        beyond = (s for s in self.sides if s.excess(value) > tolerance * s.scale(size))
-        return next(beyond, None)
+        excess = np.maximum(samples - self.max, self.min - samples)
+        at = int(excess.argmax())
+        if self.times is not None:
+            # A stock is often used up before every delivery, and the last time says the most.
+            margin = _TIED * min(side.scale(0) for side in self.sides)
+            if excess[at] <= margin and (np.ndim(self.min) or np.ndim(self.max)):
+                at = int(np.flatnonzero(excess >= min(excess[at], 0) - margin)[-1])
+        low, high = (float(np.broadcast_to(b, samples.shape)[at]) for b in (self.min, self.max))
+        below = price < 0 if price else low - samples[at] > samples[at] - high
+        return Attained(
+            self.label,
+            float(samples[at]),
+            high if np.isfinite(high) else None,
+            price,
+            low if np.isfinite(low) else None,
+            meaning=self.meanings[0 if below else 1],
+            place=self.place,
+            scenario=self.scenario,
+            time=None if self.times is None else float(self.times[at]),
+            size=max(float(np.abs(samples).max()), *(np.abs(s.bound).max() for s in self.sides)),
+        )
 
     def pull(self, weights: Floats, into: Series) -> None:
         """Add the cotangent of `weights · samples`."""
+        if not weights.any():
+            return
+        weights, zones = weights / self.residents, self.zones
         if self.kind == "total":
-            into.integral[:, :, self.integrand] += weights[0] * self.zones
+            into.integral[:, zones, self.integrand] += weights[0]
+            return
+        if self.positions is not None:
+            steps, (part, whole) = len(into.integral), np.modf(self.positions)
+            ending, within = (
+                np.bincount(whole.astype(int), own, steps + 1) for own in (weights, weights * part)
+            )
+            by_step = np.cumsum(ending[::-1])[-2::-1] + within[:-1]
+            into.integral[:, zones, self.integrand] += by_step[:, None]
             return
         if self.before is not None and len(weights) > len(into.level):
             # Stored results of format 1 have no weight for the end time itself.
             weights = np.pad(weights, (0, 2 * len(into.level) - 1 - len(weights)))
-            into.level[1:, :, self.before] += np.outer(weights[1::2], self.zones)
+            into.level[1:, zones, self.before] += weights[1::2, None]
             weights = weights[::2]
-        into.level[-len(weights) :, :, self.integrand] += np.outer(weights, self.zones)
+        into.level[-len(weights) :, zones, self.integrand] += weights[:, None]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Side:
     """One bound of a limit: its max, with a `sign` of 1, or its min, with -1."""
 
     limit: Limit
     sign: int
-    bound: float
+    bound: Floats | float
 
     @property
     def key(self) -> str:
         return "max" if self.sign > 0 else "min"
 
-    def excess(self, values: Floats | float) -> Floats:
-        return self.sign * (np.asarray(values) - self.bound)
+    def excess(self, samples: Floats) -> Floats:
+        return self.sign * (samples - self.bound)
 
     def scale(self, size: float) -> float:
         """What an excess is relative to: the bound or, if that is zero, the expression's `size`."""
-        return abs(self.bound) or 1e-3 * size or 1.0
+        return float(np.abs(self.bound).max()) or 1e-3 * size or 1.0
 
-    def against(self, value: float) -> str:
-        return f"{value:,.7g} against a {self.key} of {self.bound:,.7g}"
+    def against(self, samples: Floats) -> str:
+        """The sample that is furthest beyond the bound, in words."""
+        at, times = int(self.excess(samples).argmax()), self.limit.times
+        bound = np.broadcast_to(self.bound, samples.shape)[at]
+        when = "" if times is None else f" by t = {times[at]:g}"
+        return f"{samples[at]:,.7g}{when} against a {self.key} of {bound:,.7g}"
 
 
-def pulled(limits: Sequence[Limit], weights: Sequence[Floats], into: Series) -> Series:
+def pulled(limits: Sequence[Limit], weights: Samples, into: Series) -> Series:
     """`into`, plus the cotangent of every limit's weighted samples. There may be no weights."""
     for limit, own in zip(limits, weights, strict=False):
         limit.pull(own, into)
     return into
 
 
-class Rows:
-    """Each row is the largest excess over one bound in a run of one limit's samples.
-
-    A limit with two bounds has rows for each, and `owner` gives a row's place in `sides`.
-
-    While the controls are held, a limit on them is met at one end of the period or at one time in
-    between. A row for every step would only add near copies, over which multipliers settle slowly.
-    """
-
-    def __init__(self, limits: Sequence[Limit], layout: Controls) -> None:
-        self.limits, self._layout = limits, layout
-        self.sides = [side for limit in limits for side in limit.sides]
-        self._limit_of = [k for k, limit in enumerate(limits) for _ in limit.sides]
-        steps = layout.steps
-        edges = np.unique(np.concatenate([[0, steps], *(b.edges for b in layout.blocks.values())]))
-        halves = np.union1d(edges[:-1], (edges[1:] + edges[:-1]) // 2)
-
-        def firsts(limit: Limit) -> Ints:
-            if limit.before is None:
-                return np.arange(steps + 1 if limit.peak else 1)
-            return 2 * halves if limit.controls else np.append(0, np.arange(1, 2 * steps, 2))
-
-        self._firsts = [firsts(side.limit) for side in self.sides]
-        self.counts = np.array([len(firsts) for firsts in self._firsts], int)
-        self.owner = np.repeat(np.arange(len(self.sides)), self.counts)
-        self.starts = np.cumsum(self.counts) - self.counts
-        self.totals = self.starts[[not side.limit.peak for side in self.sides]]
-        self.direct = any(limit.peak and limit.controls for limit in limits)
-
-    def values(self, series: Series) -> Floats:
-        parts = [
-            np.maximum.reduceat(side.excess(side.limit.samples(series)), firsts)
-            for side, firsts in zip(self.sides, self._firsts, strict=True)
-        ]
-        return np.concatenate([[], *parts])
-
-    def by_sample(self, series: Series, weights: Floats) -> tuple[Floats, ...]:
-        """For each limit, the rows' weights placed on the samples that attain them, with signs."""
-        placed: dict[int, Floats] = {}
-        each = zip(self._limit_of, self.sides, self._firsts, self.starts, strict=True)
-        for k, side, firsts, start in each:
-            own = side.sign * weights[start : start + len(firsts)]
-            if side.limit.before is not None:
-                excess, kept = side.excess(side.limit.samples(series)), own
-                row = np.searchsorted(firsts, np.arange(len(excess)), "right")
-                own = np.zeros(len(excess))
-                own[np.lexsort((-excess, row))[firsts]] = kept
-            placed[k] = own + placed.get(k, 0)
-        return tuple(placed.values())
-
-    def to_profiles(self, prices: Floats) -> tuple[Floats, ...]:
-        """Each side's prices, as their running sum against the fraction of time gone by."""
-        return tuple(
-            np.array([self._fractions(k), np.append(0, np.cumsum(prices[self.owner == k]))])
-            for k in range(len(self.sides))
-        )
-
-    def from_profiles(self, profiles: Sequence[Floats]) -> Floats:
-        sums = (np.interp(self._fractions(k), *profile) for k, profile in enumerate(profiles))
-        return np.concatenate([np.diff(running) for running in sums])
-
-    def _fractions(self, k: int) -> Floats:
-        steps, jumps = self._layout.steps, self.sides[k].limit.before is not None
-        return np.append(self._firsts[k] / (2 * steps if jumps else steps + 1), 1)
-
-    def direct_jacobian(self, engine: Engine, plan: Floats) -> sparse.csr_array:
-        """The peaks' derivatives in the plan with the states held, from a few frames of one run."""
-        layout, sites = self._layout, self._layout.space.sites
-        shape = (len(self.owner), layout.size)
-        jacobian = sparse.csr_array(shape)
-        if not self.direct:
-            return jacobian
-        count = int(np.clip(_FRAME_VALUES / len(sites.node), 2, _MOST_FRAMES))
-        frames = np.unique(np.linspace(0, layout.steps, count).round().astype(int)).tolist()
-        states: list[Floats] = []
-        engine.run(plan, frames=frames, sink=lambda _, state: states.append(state[sites.node]))
-        names = [symbol.name for symbol in engine.system.program.states]
-        shaped = np.reshape(states, (len(frames), len(sites.node), -1, len(names)))
-        by_frame = dict(zip(names, shaped.transpose(3, 0, 2, 1), strict=True))
-        by_frame["t"] = layout.times[frames, None]
-        for name in layout.blocks:
-            by_frame[name] = np.array([layout.at_sites(plan, name, step) for step in frames])
-
-        for side, firsts, start in zip(self.sides, self._firsts, self.starts, strict=True):
-            limit = side.limit
-            for name in limit.controls if limit.peak else ():
-                block, steps = layout.blocks[name], firsts // 2
-                slope = _slopes(limit, name, by_frame, shaped.shape[2])
-                inside = limit.zones.reshape(sites.zones, -1)[sites.zone].T
-                slope = side.sign * np.nan_to_num(slope, posinf=0, neginf=0) * sites.weight * inside
-                by_column = np.array([block.columns.total(row) for row in slope])
-                place = np.interp(steps, frames, np.arange(len(frames)))
-                low = np.minimum(place.astype(int), len(frames) - 2)
-                share = (place - low)[:, None]
-                entries = (1 - share) * by_column[low] + share * by_column[low + 1]
-                row, column = np.nonzero(entries)
-                where = block.offset + block.row_at(steps)[row] * block.width + column
-                jacobian += sparse.csr_array((entries[row, column], (start + row, where)), shape)
-        return jacobian
+def sampled(limits: Sequence[Limit], series: Series) -> list[Floats]:
+    return [limit.samples(series) for limit in limits]
 
 
-def _slopes(limit: Limit, name: str, by_frame: Mapping[str, Floats], groups: int) -> Floats:
-    """As (frames, groups, sites). A value has room for one axis beside the sites."""
-    frames = len(by_frame["t"])
-    if groups == 1:
-        known = {key: values.reshape(frames, -1) for key, values in by_frame.items()}
-        return (limit.slope(name, known) * np.ones((frames, 1)))[:, None]
-    each = ({key: values[k] for key, values in by_frame.items()} for k in range(frames))
-    return np.array([limit.slope(name, known) * np.ones((groups, 1)) for known in each])
+def standing(
+    limits: Sequence[Limit], samples: Samples, multipliers: Samples = ()
+) -> tuple[Attained, ...]:
+    """Each constraint where it is tightest, over its regions or groups and the scenarios."""
+    prices = [float(own.sum()) for own in multipliers] or [0.0] * len(limits)
+    found = sorted(zip(limits, samples, prices, strict=True), key=lambda item: item[0].number)
+    constraints = []
+    for _, members in groupby(found, lambda item: item[0].number):
+        places: dict[str, list[Attained]] = {}
+        for limit, own, price in members:
+            places.setdefault(limit.place, []).append(limit.attained(own, price))
+        parts = [_tightest(own) for own in places.values()]
+        whole = replace(_tightest(parts), label=limit.title)
+        named = (replace(part, label=part.place) for part in parts if part.place)
+        constraints.append(replace(whole, parts=tuple(named)))
+    return tuple(constraints)
+
+
+def _tightest(found: Sequence[Attained]) -> Attained:
+    """With the price of moving the bounds of them all."""
+    return replace(max(found, key=beyond), price=sum(one.price for one in found))
+
+
+def beyond(found: Attained) -> float:
+    """By how much the value is past a bound; negative within them."""
+    high = np.inf if found.max is None else found.max
+    return max(found.value - high, (-np.inf if found.min is None else found.min) - found.value)
+
+
+def breach(found: Attained, size: float = 0.0) -> str | None:
+    """In words, if the value is clearly past a bound. `size` is what the expression can reach."""
+    key, bound = "min", found.min
+    if found.max is not None and (bound is None or found.value > found.max):
+        key, bound = "max", found.max
+    if beyond(found) <= _BROKEN * (abs(bound or 0) or 1e-3 * max(size, found.size) or 1):
+        return None
+    where = "".join(f" in {name}" for name in (found.place, found.scenario) if name)
+    when = "" if found.time is None else f" by t = {found.time:g}"
+    return f"{found.label}: {found.value:,.7g}{where}{when} against a {key} of {bound:,.7g}"

@@ -29,11 +29,12 @@ from femepi._model.scope import Scope
 from femepi._simulation.constraints import Limits
 from femepi._simulation.controls import Columns, Controls, zones_in
 from femepi._simulation.cost import Cost
-from femepi._simulation.declarations import Control, regions_of
+from femepi._simulation.declarations import Control, expression_of, regions_of
 from femepi._simulation.groups.moving import GroupMobility
 from femepi._simulation.groups.sums import Grouping, check_matrices, with_contacts
 from femepi._simulation.groups.values import mixed_names, one_group
 from femepi._simulation.inputs.addresses import Readings
+from femepi._simulation.limits import Limit
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
 from femepi._simulation.movement.changing import ChangingMotions
 from femepi._simulation.movement.exchanges import Exchanges
@@ -92,7 +93,7 @@ class Problem:
             for key in ("running", "final", "duration")
         )
         self.constraints = [
-            values.expression(c._expression, f"constraint {k}")
+            values.expression(expression_of(c), f"constraint {k}")
             for k, c in enumerate(study.constraints, 1)
         ]
         self.observed = {key: values.expression(v, key) for key, v in (observed or {}).items()}
@@ -121,7 +122,7 @@ class Problem:
         self.infections = sympy.Add(*(flow.rate for flow in self.network.infections()))
         self.doses = {name: doses(self.network.dosing(), name) for name in study.controls}
         self.limits = Limits(
-            self.scope, self.space, study.constraints, self.constraints, self.controls, self.groups
+            self.scope, self.space, study.constraints, self.constraints, self.controls, self.values
         )
         recorded = [
             *map(sympy.Symbol, self.compartments),
@@ -308,8 +309,19 @@ class Problem:
             columns = columns.reshape(self.groups.count, len(self.compartments), -1).swapaxes(0, 1)
         return dict(zip(self.compartments, columns, strict=True))
 
+    def layout(self, grid: Grid) -> Controls:
+        return Controls(self.controls, self.space, grid, self.groups)
+
+    def located_limits(self, times: Floats) -> list[Limit]:
+        """The constraints as limits on the series of a run with steps at these times."""
+        nouns = {self.infections: "new infections"} | {
+            rate: "doses" if len(self.doses) == 1 else f"doses of {name}"
+            for name, rate in self.doses.items()
+        }
+        return self.limits.located(self.integrands, times, self.people_by_group, nouns)
+
     def engine(self, system: System, grid: Grid) -> tuple[Engine, Controls]:
-        layout = Controls(self.controls, self.space, grid, self.groups)
+        layout = self.layout(grid)
         addressing = layout.addressing(list(self.limits.lagged))
         addressing = self.readings.after(addressing, grid, len(self.space.sites.zone))
         return Engine(system, addressing, SCHEMES[self.study.scheme], grid), layout

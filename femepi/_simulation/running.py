@@ -15,6 +15,7 @@ from femepi._fem.system import Series, System
 from femepi._simulation.cautions import check_study
 from femepi._simulation.controls import Controls, Schedule
 from femepi._simulation.declarations import Control
+from femepi._simulation.limits import breach, sampled, standing
 from femepi._simulation.problem import Problem
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.record import Record
@@ -43,12 +44,12 @@ def run_plan(
     grid = grid or plan_chooser(problem, schedules).choose(schedules)
     baseline = record(problem, problem.baseline, {}, grid, "baseline")
     controlled = record(problem, problem.controlled, schedules, grid, "controlled")
-    limits = problem.limits.located(problem.integrands)
-    for limit, value, rest in zip(
-        limits, controlled.constraints, baseline.constraints, strict=True
-    ):
-        if side := limit.broken(value, 1e-3, max(abs(value), abs(rest))):
-            warn(f"this plan breaks {limit.label}: {side.against(value)}.")
+    for limit, rest in zip(controlled.limits, baseline.limits, strict=True):
+        # With scenarios, it is in those that the constraints must hold.
+        if (broken := breach(limit, rest.size)) and (
+            not study.scenarios or study.scenarios.risk == "central"
+        ):
+            warn(f"this plan breaks {broken}.")
     return Record(study, baseline, controlled)
 
 
@@ -108,7 +109,8 @@ def record(
         )
     if in_totals:
         frames.take(series)
-    position = problem.integrands
+    limits = problem.located_limits(times)
+    attained = standing(limits, sampled(limits, series))
     return Simulation(
         times=times,
         frame_times=times[steps],
@@ -116,7 +118,8 @@ def record(
         minimum=engine.minimum,
         time_error=grid.error,
         fallback_steps=len(engine.fallbacks),
-        constraints=tuple(limit.attained(series) for limit in problem.limits.located(position)),
+        constraints=tuple(limit.value for limit in attained),
+        limits=attained,
         crossed=_crossed(problem, series),
         plan=_own_schedules(layout, plan, schedules),
         trace=trace_of(problem, series, frames, problem.cost(grid.end)),

@@ -15,7 +15,14 @@ from femepi._geometry.meshes.terrain import Terrain
 from femepi._model.flows import check_name
 from femepi._model.groups import Groups
 from femepi._model.model import Model
-from femepi._simulation.declarations import Constraint, Control, Objective, Output, Solver
+from femepi._simulation.declarations import (
+    Constraint,
+    Control,
+    Objective,
+    Output,
+    Scenarios,
+    Solver,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +47,7 @@ class Setup:
     travel: Mapping[str, Any] | None = None
     commuting: Mapping[str, Any] | None = None
     fitting: Mapping[str, Any] | None = None
+    scenarios: Scenarios | None = None
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
     title: str = ""
@@ -82,6 +90,14 @@ class Setup:
             "constraints",
             tuple(checks.built(Constraint, c, f"constraint {k}") for k, c in numbered),
         )
+        if self.scenarios is not None:
+            put("scenarios", checks.built(Scenarios, self.scenarios, "scenarios"))
+        bounds = [b for c in self.constraints for b in (c.min, c.max) if b is not None]
+        if has_free_end(self) and (self.scenarios or not all(map(checks.is_number, bounds))):
+            raise InputError(
+                "a free end cannot go with scenarios, or with a bound that varies in time. Fix "
+                "time.end."
+            )
         put("borders", _checked_borders(self.borders, self.model.compartments))
 
     @cached_property

@@ -1,6 +1,6 @@
 """A result on disk, from which it is loaded whole."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +8,20 @@ from femepi._files.archive import opened, write_archive
 from femepi._files.publishing import Draft
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.controls import Schedule
+from femepi._simulation.declarations import Scenarios
 from femepi._simulation.records.case import Simulation, Split, Trace
 from femepi._simulation.records.comparison import Alternatives, Budgets
-from femepi._simulation.records.optimisation import Attained, EndSearch, Optimisation
+from femepi._simulation.records.optimisation import (
+    Attained,
+    EndSearch,
+    Fairness,
+    Optimisation,
+    Start,
+)
 from femepi._simulation.records.outcome import Outcome
 from femepi._simulation.records.record import Record
+from femepi._simulation.records.spread import Fared, Scenario, Spread
+from femepi._simulation.setup import Setup
 from femepi._storage.resolved import from_resolved, to_resolved
 from femepi._storage.summary import FORMAT
 
@@ -20,7 +29,8 @@ from femepi._storage.summary import FORMAT
 def store_result(result: Record, draft: Draft) -> None:
     content = {
         "versions": result.versions,
-        "study": to_resolved(result.study),
+        "study": to_resolved(_listed(result)),
+        "scenarios": result.scenarios and asdict(result.scenarios),
         "cases": {name: _case_content(case) for name, case in result.cases.items()},
         "comparison": result.comparison and asdict(result.comparison),
         "budget_curve": result.budget_curve and asdict(result.budget_curve),
@@ -39,8 +49,33 @@ def load_result(folder: Path) -> Record:
             cases.get("controlled"),
             comparison=comparison and Alternatives(**_with_outcomes(comparison)),
             budget_curve=curve and Budgets(**_with_outcomes(curve)),
+            scenarios=_spread(content["scenarios"]) if content.get("scenarios") else None,
             _versions=content["versions"],
         )
+
+
+def _listed(result: Record) -> Setup:
+    """The study with its scenarios written out, so that it needs no table or fit."""
+    if (spread := result.scenarios) is None:
+        return result.study
+    vary, unseen = (
+        {key: [one.settings[key] for one in own] for key in own[0].settings} if own else None
+        for own in (spread.planned, spread.unseen)
+    )
+    if vary is None:
+        vary, unseen = unseen, None
+    return result.study.replace(scenarios=Scenarios(vary=vary, unseen=unseen, risk=spread.risk))
+
+
+def _spread(content: dict[str, Any]) -> Spread:
+    def scenario(table: dict[str, Any]) -> Scenario:
+        plans = {name: Fared(**_tupled(own)) for name, own in table["plans"].items()}
+        return Scenario(name=table["name"], settings=table["settings"], plans=plans)
+
+    sets: dict[str, Any] = {
+        key: tuple(map(scenario, content[key])) for key in ("planned", "unseen")
+    }
+    return Spread(**content | sets)
 
 
 def _with_outcomes(content: dict[str, Any]) -> dict[str, Any]:
@@ -56,6 +91,7 @@ def _case_content(case: Simulation) -> dict[str, Any]:
     del content["trace"], content["domain"]
     content["split"] = case.trace.split and vars(case.trace.split)
     content["plan"] = {name: vars(schedule) for name, schedule in case.plan.items()}
+    content["limits"] = [asdict(limit) for limit in case.limits]
     content["optimisation"] = case.optimisation and asdict(case.optimisation)
     return content
 
@@ -67,6 +103,7 @@ def _case(content: dict[str, Any], domain: Terrain | None) -> Simulation:
         "infected": tuple(content["infected"]),
         "split": content.get("split") and Split(**_tupled(content["split"])),
         "constraints": tuple(content.get("constraints", ())),
+        "limits": tuple(map(_attained, content.get("limits", ()))),
         "plan": {name: Schedule(**_tupled(table)) for name, table in content["plan"].items()},
         "optimisation": content["optimisation"] and _optimisation(content["optimisation"]),
     }
@@ -76,9 +113,15 @@ def _case(content: dict[str, Any], domain: Terrain | None) -> Simulation:
 
 def _optimisation(content: dict[str, Any]) -> Optimisation:
     ends = content["end_search"]
-    constraints = tuple(Attained(**_tupled(table)) for table in content["constraints"])
+    constraints = tuple(map(_attained, content["constraints"]))
     parts = {"constraints": constraints, "end_search": ends and EndSearch(**_tupled(ends))}
+    parts["starts"] = tuple(Start(**table) for table in content.get("starts", ()))
+    parts["fairness"] = content.get("fairness") and Fairness(**_tupled(content["fairness"]))
     return Optimisation(**_tupled(content) | parts)
+
+
+def _attained(content: dict[str, Any]) -> Attained:
+    return replace(Attained(**content), parts=tuple(map(_attained, content.get("parts", ()))))
 
 
 def _tupled(value: Any) -> Any:

@@ -12,7 +12,14 @@ from femepi._base.names import suggest
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._model.model import Model
 from femepi._model.parse import NAME
-from femepi._simulation.declarations import Constraint, Control, Objective, Output, Solver
+from femepi._simulation.declarations import (
+    Constraint,
+    Control,
+    Objective,
+    Output,
+    Scenarios,
+    Solver,
+)
 from femepi._simulation.setup import Setup
 
 _TIME = {key: key for key in ("end", "step", "tolerance", "scheme", "start")} | {
@@ -22,7 +29,7 @@ _MODEL = ("compartments", "flows", "infected", "people", "movement", "controls")
 # The key in the file, and the argument of Study that takes its value as it is.
 _DIRECT = {
     **{key: key for key in ("title", "groups", "initial", "controls", "objective", "constraints")},
-    **{key: key for key in ("borders", "travel", "commuting", "solver", "output")},
+    **{key: key for key in ("borders", "travel", "commuting", "scenarios", "solver", "output")},
     "fit": "fitting",
 }
 _TABLES = ("model", "parameters", "diffusion", "drift", "domain", "regions", "time", *_DIRECT)
@@ -121,7 +128,7 @@ def _model(tables: Mapping[str, Any]) -> Model:
 
 def plain(value: Any) -> Any:
     """Dictionaries and lists throughout, without the entries that are None."""
-    if isinstance(value, Control | Objective | Constraint | Solver | Output):
+    if isinstance(value, Control | Objective | Constraint | Scenarios | Solver | Output):
         value = {item.name: getattr(value, item.name) for item in fields(value)}
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items() if item is not None}

@@ -1,12 +1,14 @@
 """The content of `summary.json`."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.records.case import Simulation
-from femepi._simulation.records.optimisation import Optimisation
+from femepi._simulation.records.optimisation import Attained, Optimisation
 from femepi._simulation.records.record import Record
+from femepi._simulation.records.spread import Scenario, Spread
 
 FORMAT = 1  # of the summary and of the saved result
 
@@ -24,6 +26,22 @@ def summary(result: Record) -> dict[str, Any]:
         for label, own in content["controlled"].get("groups", {}).items():
             before = content["baseline"]["groups"][label]["infections"]
             own["infections_averted"] = before - own["infections"]
+    return content | ({"scenarios": _spread(result.scenarios)} if result.scenarios else {})
+
+
+def _spread(spread: Spread) -> dict[str, Any]:
+    def listed(scenarios: Sequence[Scenario]) -> dict[str, Any]:
+        each = [
+            {"name": one.name, "plans": {k: asdict(own) for k, own in one.plans.items()}}
+            for one in scenarios
+        ]
+        return {"count": len(scenarios), "plans": spread.figures(scenarios), "each": each}
+
+    content: dict[str, Any] = {"risk": spread.risk, "central": spread.central}
+    if spread.planned:
+        content["planned"] = listed(spread.planned)
+    if spread.unseen:
+        content["unseen"] = listed(spread.unseen) | {"chosen": spread.chosen}
     return content
 
 
@@ -63,4 +81,19 @@ def _optimisation(found: Optimisation) -> dict[str, Any]:
         "constraints": [constraint.value for constraint in found.constraints],
         "shadow_prices": [constraint.price for constraint in found.constraints],
     }
+    if found.constraints:
+        content["limits"] = [_limit(limit) for limit in found.constraints]
+    if found.fairness:
+        content["fairness"] = asdict(found.fairness)
+    if found.starts:
+        content["starts"] = [asdict(start) for start in found.starts]
     return content | ({"end_search": asdict(found.end_search)} if found.end_search else {})
+
+
+def _limit(limit: Attained) -> dict[str, Any]:
+    keys = ("label", "meaning", "value", "min", "max", "price", "time", "place", "scenario")
+    content = {key: value for key in keys if (value := getattr(limit, key)) not in (None, "")}
+    if limit.parts:
+        content["binds_in"] = list(limit.binding)
+        content["each"] = {p.label: {"value": p.value, "price": p.price} for p in limit.parts}
+    return content | {"binds": bool(limit.price or limit.binding)}

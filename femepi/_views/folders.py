@@ -13,6 +13,7 @@ from femepi._planning.plan_table import plan_rows
 from femepi._simulation.problem import problem_of
 from femepi._simulation.records.comparison import budget_rows, comparison_rows
 from femepi._simulation.records.record import Record
+from femepi._simulation.records.spread import scenario_rows
 from femepi._storage.fits import fit_summary, store_fit
 from femepi._storage.results import store_result
 from femepi._storage.study_text import write_tables
@@ -51,6 +52,8 @@ def _write_plan(result: Record, folder: Path) -> None:
         header, rows = plan_rows(problem_of(result.study), result.controlled)
         if rows:
             write_csv(folder / "plan.csv", header, rows)
+    if result.scenarios is not None:
+        write_records(folder / "scenarios.csv", scenario_rows(result.scenarios))
     if (found := result.comparison) is not None:
         write_records(folder / "comparison.csv", comparison_rows(found))
         save_figure(side_by_side(comparison_charts(found.outcomes)), folder / "comparison.png")

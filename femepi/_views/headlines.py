@@ -5,6 +5,7 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
 from femepi._simulation.records.optimisation import Attained, Optimisation
 from femepi._simulation.records.record import Record
+from femepi._views.assurance import risk_text, sentences, spread_tables, where_tightest
 from femepi._views.by_group import group_rows
 
 _MOST_GROUPS = 20
@@ -31,7 +32,12 @@ def headlines(result: Record) -> str:
         lines.append(f"Infections averted: {digits(averted)} ({averted / before:.1%})")
     lines += _reproduction(result)
     if case.optimisation is not None:
-        lines += _optimisation(case.optimisation, digits)
+        *limits, ending = _optimisation(case.optimisation, digits)
+        lines += [*limits, *sentences(result, digits), ending]
+    if result.scenarios is not None:
+        lines += ["", risk_text(result.scenarios)]
+        for caption, table in spread_tables(result.scenarios, digits).items():
+            lines += ["", caption, *aligned(table)]
     return "\n".join(lines).strip()
 
 
@@ -78,7 +84,7 @@ def _figures(case: Simulation, digits: Digits) -> dict[str, str]:
 
 def _optimisation(found: Optimisation, digits: Digits) -> list[str]:
     lines = [
-        f"{limit.label}: {attained(limit, digits)} of {allowed(limit)}; "
+        f"{limit.label}: {attained(limit, digits)} of {allowed(limit)}{where_tightest(limit)}; "
         + _worth(digits.rounded(limit.price))
         for limit in found.constraints
     ]

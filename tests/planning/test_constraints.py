@@ -16,7 +16,8 @@ from planning.scenarios import (
 from scipy.optimize import minimize
 
 import femepi as fe
-from femepi._simulation.limits import Rows, pulled
+from femepi._planning.optimisers.rows import Rows
+from femepi._simulation.limits import pulled, sampled
 
 STUDIES = {
     "budget and capacity": lambda: town(INFECTIONS, [budget(), capacity()]),
@@ -89,9 +90,14 @@ def test_the_gradient_of_weighted_rows_is_exact():
     plan, direction = random.uniform(0.002, 0.01, (2, objective.layout.size))
     weights = random.uniform(size=len(rows.owner))
     series = objective.tape.record(plan)
-    cotangent = pulled(rows.limits, rows.by_sample(series, weights), series.zeros())
+    cotangent = pulled(
+        rows.limits, rows.by_sample(sampled(rows.limits, series), weights), series.zeros()
+    )
     slope = objective.tape.pull_back(cotangent) @ direction
-    low, high = (rows.values(objective.engine.run(plan + h * direction)) for h in (-1e-5, 1e-5))
+    low, high = (
+        rows.values(sampled(rows.limits, objective.run(plan + h * direction)))
+        for h in (-1e-5, 1e-5)
+    )
     assert slope == pytest.approx(weights @ (high - low) / 2e-5, rel=1e-7)
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, SolverError
-from femepi._fem.system import Series
-from femepi._planning.reduced import Functional
-from femepi._simulation.limits import Rows
+from femepi._planning.optimisers.ensemble import Ensemble, Reading
+from femepi._planning.optimisers.rows import Rows
+from femepi._simulation.cautions import listed
+from femepi._simulation.limits import Samples, Side
 
 FEASIBLE = 1e-4  # the most by which a constraint is exceeded, relative to its bound
 _SHARES = (1 / 4, 1 / 16, 1 / 64, 1 / 256)  # an optimum often lies far below a control's max
@@ -39,26 +40,34 @@ class Survey:
         scale: What each row's excess is relative to.
     """
 
-    def __init__(self, objective: Functional, *, thorough: bool) -> None:
+    def __init__(self, objective: Ensemble, *, thorough: bool) -> None:
         self._objective, self._layout = objective, objective.layout
-        rows = self.rows = Rows(objective.limits, self._layout)
+        rows = self.rows = objective.rows
         self.sizes = np.zeros(len(rows.sides))
-        self.idle = objective.engine.run(self._layout.lower)
-        for limit in rows.limits:
-            limit.attained(self.idle)
+        self.idle = objective.read(self._layout.lower)
+        for limit, samples in zip(rows.limits, self.idle.samples, strict=True):
+            limit.attained(samples)
         self._probes = [self._recorded(lambda: self._layout.lower, self.idle)]
         self._full = self._try(self._steady, 1.0)
         for share in _SHARES if thorough else ():
             self._try(self._steady, share)
         self.uniform = list(self._probes)
         scales = [side.scale(size) for side, size in zip(rows.sides, self.sizes, strict=True)]
-        self.scale = np.array(scales)[rows.owner]
+        self.scale = np.array(scales)[rows.owner] * rows.shares
         self._check_start()
-        self.unlike = self.uniform[1:2]
-        for shape in (self._steady, self._early, self._late) if thorough else ():
+        self.unlike = dict(zip(["full action"], self.uniform[1:2], strict=False))
+        shapes = {"steady": self._steady, "early": self._early, "late": self._late}
+        for name, shape in shapes.items() if thorough else ():
             known = len(self._probes)
             self._explore(shape)
-            self.unlike += sorted(self._probes[known:], key=self._rank)[:1]
+            for probe in sorted(self._probes[known:], key=self._rank)[:1]:
+                self.unlike[f"{name} action"] = probe
+
+    @property
+    def unreached(self) -> tuple[int, ...]:
+        """The constraints whose expression was zero under every plan."""
+        numbers = np.array([side.limit.number for side in self.rows.sides])
+        return tuple(np.setdiff1d(numbers, numbers[self.sizes > 0]).tolist())
 
     def add(self, plan: Floats) -> None:
         self._try(lambda _: plan, 1)
@@ -111,7 +120,7 @@ class Survey:
 
     def _try(self, shape: Callable[[float], Floats], share: float) -> Probe | None:
         try:
-            probe = self._recorded(lambda: shape(share), self._objective.engine.run(shape(share)))
+            probe = self._recorded(lambda: shape(share), self._objective.read(shape(share)))
         except SolverError:
             return None  # a guess may be too strong for the step, or leave J undefined
         if not np.isfinite(probe.beyond).all():
@@ -119,36 +128,43 @@ class Survey:
         self._probes.append(probe)
         return probe
 
-    def _recorded(self, plan: Callable[[], Floats], series: Series) -> Probe:
-        sizes = [np.abs(side.limit.samples(series)).max() for side in self.rows.sides]
+    def _recorded(self, plan: Callable[[], Floats], found: Reading) -> Probe:
+        sizes = [np.abs(found.samples[k]).max() for k in self.rows.limit_of]
         self.sizes = np.fmax(self.sizes, np.nan_to_num(sizes, posinf=0))
-        return Probe(plan, self._objective.cost.value(series), self.rows.values(series))
+        return Probe(plan, found.value, self.rows.values(found.samples))
 
     def _check_start(self) -> None:
-        for side, row in zip(self.rows.sides, self.rows.starts, strict=True):
-            limit, first = side.limit, side.limit.samples(self.idle)[0]
-            if (
-                limit.peak
-                and not limit.controls
-                and side.excess(first) > FEASIBLE * self.scale[row]
-            ):
+        rows = self.rows
+        for k, side, row in zip(rows.limit_of, rows.sides, rows.starts, strict=True):
+            limit, first = side.limit, self.idle.samples[k][0]
+            bound = float(np.ravel(side.bound)[0])
+            settled = limit.times is not None or (limit.peak and not limit.controls)
+            if settled and side.sign * (first - bound) > FEASIBLE * self.scale[row]:
                 raise InfeasibleError(
                     f"{limit.label} cannot be met: it is already {first:,.6g} at the start, "
-                    f"against a {side.key} of {side.bound:,.6g}. "
+                    f"against a {side.key} of {bound:,.6g}. "
                     + ("Raise its max." if side.sign > 0 else "Lower its min.")
                 )
 
 
-def infeasible(rows: Rows, series: Series, exceeded: Bools) -> InfeasibleError:
-    """`series` is that of the plan that comes nearest, and `exceeded` marks the sides."""
-    failed = [side for side, over in zip(rows.sides, exceeded, strict=True) if over]
-    names = dict.fromkeys(side.limit.label for side in failed)
-    values = ", and ".join(
-        side.against(side.sign * (side.sign * side.limit.samples(series)).max()) for side in failed
-    )
+def infeasible(rows: Rows, samples: Samples, exceeded: Bools) -> InfeasibleError:
+    """`samples` are those of the plan that comes nearest, and `exceeded` marks the sides."""
+    bounds: dict[tuple[int, int], list[tuple[Side, Floats]]] = {}
+    for s in np.flatnonzero(exceeded).tolist():
+        side = rows.sides[s]
+        own = bounds.setdefault((side.limit.number, side.sign), [])
+        own.append((side, samples[rows.limit_of[s]]))
+    failed, names, reached = [], {}, []
+    for own in bounds.values():
+        side, values = max(own, key=lambda one: one[0].excess(one[1]).max() / one[0].scale(0))
+        limit, places = side.limit, dict.fromkeys(one.limit.place for one, _ in own)
+        names[limit.number] = limit.title + (f" in {listed(places)}" if limit.place else "")
+        where = "".join(f" in {name}" for name in (limit.place, limit.scenario) if name)
+        failed.append(side)
+        reached.append(side.against(values) + where)
     remedy = "Raise that max" if failed[0].sign > 0 else "Lower that min"
     return InfeasibleError(
-        f"the problem is infeasible: no plan was found that meets {' and '.join(names)}"
-        f"{' together' if len(names) > 1 else ''}. The nearest reaches {values}. "
+        f"the problem is infeasible: no plan was found that meets {' and '.join(names.values())}"
+        f"{' together' if len(names) > 1 else ''}. The nearest reaches {', and '.join(reached)}. "
         f"{'Loosen one of these' if len(failed) > 1 else remedy}, or let the controls do more."
     )

@@ -2,7 +2,8 @@
 
 An augmented Lagrangian needs one adjoint sweep for an iterate, however many rows a peak has. Its
 steps come from a model that holds the bounds and the cheap part of the constraints' Jacobian, so
-that a budget or a capacity does not have to be learnt one gradient at a time.
+that a budget or a capacity does not have to be learnt one gradient at a time. A worst case or tail
+is one more set of rows, whose multipliers are the scenarios' weights: see `Risk`.
 """
 
 from collections.abc import Sequence
@@ -13,10 +14,10 @@ from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
 from femepi._planning.optimisers.descent import IDLE, NEGLIGIBLE, Descent, Point
+from femepi._planning.optimisers.ensemble import Ensemble
 from femepi._planning.optimisers.feasibility import FEASIBLE, Survey, infeasible
 from femepi._planning.optimisers.subproblem import Curvature, Subproblem
 from femepi._planning.optimisers.trials import Trial, Trials
-from femepi._planning.reduced import Functional
 
 _FIRST_PENALTY = 3.0
 _MOST_PENALTY = 1e9
@@ -32,7 +33,7 @@ class Lagrangian:
 
     def __init__(
         self,
-        objective: Functional,
+        objective: Ensemble,
         descent: Descent,
         survey: Survey,
         start: Floats,
@@ -53,14 +54,17 @@ class Lagrangian:
             self._size = min(self._size, self._ceiling(trials.first))
         scale = self._natural_scale(trials.first, self._size)
         self._curvature = Curvature(self.box.metric, scale, depth)
+        self._risk, self._centre = objective.risk, objective.risk.weights(trials.first.costs)
+        self._sharpness = _FIRST_PENALTY / self._size  # the penalty on the scenarios' weights
 
     def solve(self) -> tuple[Trial, Floats]:
         """The optimum, and the fall in J for one more unit of each row's bound."""
         rows, descent, point = self.rows, self.descent, self._trials.first
         # A peak's rows share its penalty, as they share its price.
-        stiffness = self._firmness * _FIRST_PENALTY * np.minimum(1, 4 / rows.counts)
+        stiffness = self._firmness * _FIRST_PENALTY * np.minimum(1, 4 / rows.kin)
         self._penalty: Floats = self._size * stiffness[rows.owner]
         before: Floats = np.full(len(rows.sides), np.inf)
+        last_doubt = np.inf
         for _ in range(_MOST_ROUNDS):
             point, settled = self._descend(point)
             prices = np.maximum(self._pressure(point), 0)
@@ -74,24 +78,31 @@ class Lagrangian:
             error = np.maximum(
                 worst / self._feasible, waste / max(self._feasible, descent.tolerance)
             )
-            if settled and (error <= 1).all():
+            # The risk is above every weighted J, so it can fall by this much more than that can.
+            weights = self._weights(point)
+            shortfall = max(0.0, point.value - float(weights @ point.costs))
+            doubt = shortfall / max(10 * descent.tolerance * stake, 1e-14 * abs(point.value))
+            if settled and (error <= 1).all() and doubt <= 1:
                 best = self._trimmed(point)
                 unused = float(prices @ np.maximum(-point.excess, 0))
-                descent.remaining += unused
+                descent.remaining += unused + shortfall
                 return best, prices / self._trials.scale
             stuck = (worst > FEASIBLE) & (error > 0.9 * before)
             spent = stiffness.max(initial=0) > _MOST_PENALTY
             if stuck.any() and (spent or self._hopeless(point, prices)):
                 # Two limits in conflict may share the excess so unevenly that only one shows it.
-                raise infeasible(rows, point.series, worst > 0.01 * worst.max())
+                raise infeasible(rows, point.samples, worst > 0.01 * worst.max())
             if spent:
                 break
             stiffness[(error > 1) & (error > 0.3 * before)] *= 4
             stiffness[stuck] *= 2
-            self._multipliers, before = prices, error
+            self._sharpness *= 4 if doubt > max(1, 0.3 * last_doubt) else 1
+            self._multipliers, before, self._centre, last_doubt = prices, error, weights, doubt
             self._size = float(np.clip(self._weight(point), self._size / 4, 4 * self._size))
             self._penalty = self._size * stiffness[rows.owner]
-        label = rows.sides[int(error.argmax())].limit.label
+        label = "the worst scenarios"
+        if error.max(initial=0) > doubt:
+            label = rows.sides[int(error.argmax())].limit.label
         raise SolverError(
             f"the optimiser did not converge on {label}. Smooth any min, max or jump in it, or "
             "raise solver.tolerance."
@@ -109,6 +120,7 @@ class Lagrangian:
             descent.history.append((descent.evaluations, point.value, descent.remaining / stake))
             self._slope = gradient
             dual_gain = (np.maximum(pressure, 0) - self._multipliers) ** 2 @ (0.5 / self._penalty)
+            dual_gain += self._departure(self._weights(point))
             # Along a singular arc the gradient stays rough long after J has stopped falling.
             loose = max(stake, 1e-6 * self._gain(point))
             idle = len(merits) > IDLE and merits[-1 - IDLE] - merits[-1] <= 10 * tolerance * loose
@@ -224,14 +236,23 @@ class Lagrangian:
         return max(gain / float(length), self.descent.trust * box.convex.all())
 
     def _gradient(self, point: Trial) -> Floats:
-        return self._trials.gradient(point, np.maximum(self._pressure(point), 0))
+        prices = np.maximum(self._pressure(point), 0)
+        return self._trials.gradient(point, self._weights(point), prices)
+
+    def _weights(self, point: Trial) -> Floats:
+        return self._risk.nearest(point.costs, self._centre, self._sharpness)
+
+    def _departure(self, weights: Floats) -> float:
+        return float(np.square(weights - self._centre).sum()) / (2 * self._sharpness)
 
     def _pressure(self, point: Trial) -> Floats:
         return self._multipliers + self._penalty * point.excess
 
     def _merit(self, point: Trial) -> float:
         excess = np.maximum(point.excess, -self._multipliers / self._penalty)
-        merit = point.value + excess @ (self._multipliers + self._penalty * excess / 2)
+        weights = self._weights(point)
+        value = weights @ point.costs - self._departure(weights)
+        merit = value + excess @ (self._multipliers + self._penalty * excess / 2)
         return float(merit) if np.isfinite(merit) else np.inf
 
     def _gain(self, point: Trial) -> float:
@@ -254,13 +275,13 @@ class Lagrangian:
         return max(self._stake(point), min(float(self._multipliers.sum()), self._size))
 
 
-def _depth(objective: Functional) -> int:
+def _depth(objective: Ensemble) -> int:
     """How many steps to remember, for the model to cost no more than a gradient or than Python."""
     layout = objective.layout
     work = layout.steps * len(layout.space.sites.node) + 3e4
     depth = int(np.clip(5 * np.sqrt(work / layout.size), 5, 30))
     memory.require(
-        8 * layout.size * (10 * depth + 3 * len(objective.limits) + 20),
+        8 * layout.size * (10 * depth + 3 * objective.count * objective.sweeps + 20),
         f"optimising {layout.size:,} values",
         'Use varies = "region" or a period, or raise domain.size.',
     )

@@ -1,6 +1,8 @@
 """A model of the augmented Lagrangian about one plan, and its minimum within the bounds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import sparse
 from femepi._base.arrays import Bools, Floats, Ints
 
 _LEAST_CURVATURE = 0.1  # of what was expected along a step; below it, Powell's damping applies
+_DENSE, _MOST_DENSE = 0.1, 2000  # the share of entries, and the rows, for dense algebra
 
 
 class Curvature:
@@ -68,9 +71,28 @@ class Jacobian:
     """What is known of the rows' derivatives. The rest is left for `Curvature` to learn."""
 
     direct: sparse.csr_array
-    transposed: sparse.csc_array
     whole_rows: Ints
     whole: Floats  # a dense gradient for each of `whole_rows`
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Jacobian"]) -> "Jacobian":
+        if len(parts) == 1:
+            return parts[0]
+        firsts = np.cumsum([0, *(part.direct.shape[0] for part in parts)])
+        return cls(
+            sparse.csr_array(sparse.vstack([part.direct for part in parts])),
+            np.concatenate([p.whole_rows + first for p, first in zip(parts, firsts, strict=False)]),
+            np.vstack([part.whole for part in parts]),
+        )
+
+    def divide(self, scale: Floats) -> None:
+        """Each row by its scale, in place."""
+        self.direct.data /= np.repeat(scale, np.diff(self.direct.indptr))
+        self.whole[:] /= scale[self.whole_rows, None]
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.direct.T
 
     def times(self, move: Floats) -> Floats:
         change = self.direct @ move if self.direct.nnz else np.zeros(self.direct.shape[0])
@@ -157,13 +179,8 @@ class Subproblem:
         solved = rows * inverse
         direct = np.flatnonzero(pressed & (np.diff(jacobian.direct.indptr) > 0))
         if len(direct):
-            from scipy.sparse.linalg import splu
-
             local = jacobian.direct[direct][:, chosen]
-            scaled = local.copy()
-            scaled.data *= inverse[scaled.indices]
-            gram = scaled @ local.T + sparse.diags_array(1 / self.penalty[direct])
-            solved -= (scaled.T @ splu(gram.tocsc()).solve(local @ solved.T)).T
+            solved -= _correction(local, inverse, self.penalty[direct], solved.T).T
         products, learnt = rows[1:] @ solved.T, len(curvature.middle)
         system = products[:, 1:]
         system[:learnt, :learnt] -= curvature.middle
@@ -174,3 +191,17 @@ class Subproblem:
         except np.linalg.LinAlgError:
             direction[chosen] = -solved[0]
         return direction
+
+
+def _correction(rows: sparse.csr_array, inverse: Floats, penalty: Floats, solved: Floats) -> Floats:
+    """D Aᵀ (A D Aᵀ + 1 / penalty)⁻¹ A solved, for these rows A and the diagonal D of `inverse`."""
+    if rows.nnz > _DENSE * np.prod(rows.shape, dtype=float) and rows.shape[0] < _MOST_DENSE:
+        dense = rows.toarray()
+        scaled = dense * inverse
+        return scaled.T @ np.linalg.solve(scaled @ dense.T + np.diag(1 / penalty), dense @ solved)
+    from scipy.sparse.linalg import splu
+
+    scaled = rows.copy()
+    scaled.data *= inverse[scaled.indices]
+    gram = scaled @ rows.T + sparse.diags_array(1 / penalty)
+    return scaled.T @ splu(gram.tocsc()).solve(rows @ solved)

@@ -14,7 +14,7 @@ from femepi._base.errors import InputError
 from femepi._base.names import match, suggest
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.controls import Schedule
-from femepi._simulation.records.optimisation import Optimisation
+from femepi._simulation.records.optimisation import Attained, Optimisation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,6 +108,7 @@ class Simulation:
         time_error: The estimated relative error from the time step; None if the step was given.
         fallback_steps: How many steps were repeated by the positive scheme.
         constraints: The value that each of the study's constraints attains.
+        limits: The same, with the bounds and with each region or group.
         crossed: The net people who left each compartment over the border.
         plan: The `Schedule` of each control that was optimised or handed in.
         optimisation: How the plan was found, if it was optimised.
@@ -120,6 +121,7 @@ class Simulation:
     time_error: float | None
     fallback_steps: int
     constraints: tuple[float, ...] = ()
+    limits: tuple[Attained, ...] = ()
     crossed: dict[str, float] = dataclasses.field(default_factory=dict)
     plan: dict[str, Schedule]
     optimisation: Optimisation | None = None

@@ -41,6 +41,11 @@ def comparison_rows(found: Alternatives) -> list[Row]:
     ]
 
 
+def breaches(found: Alternatives) -> list[str]:
+    """Which of the rules and the plan break which constraints, in sentences."""
+    return [f'"{one.name}" breaks {text}.' for one in found.outcomes[1:] for text in one.breaks]
+
+
 def budget_rows(found: Budgets) -> list[Row]:
     return [
         {"budget": budget, **_figures(outcome, found.baseline), "shadow price": price}

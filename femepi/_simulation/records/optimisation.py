@@ -11,6 +11,14 @@ class Attained:
 
     Its `price` is the fall in J for one more unit of the bound that binds, so that of a `min` is
     negative. A bound that was not given is None.
+
+    Attributes:
+        meaning: The bound that binds or is nearest, in a planner's words.
+        place: With `each`, the region or group in which it is tightest.
+        scenario: The scenario in which it is.
+        time: For a `cumulative` one, the time of its value and bounds.
+        size: The largest magnitude of its values and bounds.
+        parts: With `each`, the same for every region or group, whose prices add up to its own.
     """
 
     label: str
@@ -18,6 +26,35 @@ class Attained:
     max: float | None
     price: float
     min: float | None = None
+    meaning: str = ""
+    place: str = ""
+    scenario: str = ""
+    time: float | None = None
+    size: float = field(default=0.0, repr=False)
+    parts: tuple["Attained", ...] = field(default=(), repr=False)
+
+    @property
+    def binding(self) -> tuple[str, ...]:
+        """The regions or groups in which it binds, from the dearest down."""
+        parts = sorted(self.parts, key=lambda part: -abs(part.price))
+        return tuple(part.label for part in parts if part.price)
+
+
+@dataclass(frozen=True)
+class Start:
+    """A starting plan, and the J that it led to: None if it led to no optimum."""
+
+    name: str
+    objective: float | None
+
+
+@dataclass(frozen=True)
+class Fairness:
+    """The least J without the `constraints` on each region's or group's share, counted from 1."""
+
+    constraints: tuple[int, ...]
+    objective: float
+    price: float  # how much higher J is with them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +88,8 @@ class Optimisation:
         history: (gradients so far, J, relative gap) for each iterate.
         constraints: Each constraint's `value`, `min`, `max` and shadow `price`.
         end_search: J against the end time, if that was free.
+        starts: Where each starting plan led, if there were several, on `start_nodes` nodes.
+        fairness: The price of the constraints with `each` that hold a control.
     """
 
     optimizer: str
@@ -60,4 +99,7 @@ class Optimisation:
     constraints: tuple[Attained, ...] = ()
     end_search: EndSearch | None = None
     remaining: float | None = None
+    starts: tuple[Start, ...] = ()
+    start_nodes: int | None = None
+    fairness: Fairness | None = None
     _multipliers: tuple[Floats, ...] = field(default=(), compare=False, repr=False)

@@ -20,6 +20,7 @@ class Outcome:
         constraints: The value that each of the study's constraints attains.
         infected: The people infected at `times`.
         error: The relative error that sets how many digits are printed.
+        breaks: The constraints that it breaks, in words.
         group_doses: The doses of all controls in each group, by its label.
     """
 
@@ -32,6 +33,7 @@ class Outcome:
     times: Floats
     infected: Floats | None
     error: float = Digits().error
+    breaks: tuple[str, ...] = ()
     group_doses: dict[str, float] = field(default_factory=dict)
 
     @classmethod

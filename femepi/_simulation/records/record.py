@@ -13,6 +13,7 @@ from femepi._simulation.problem import problem_of
 from femepi._simulation.r0.number import Verdict, verdict
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets
+from femepi._simulation.records.spread import Spread
 from femepi._simulation.setup import Setup
 
 
@@ -25,6 +26,7 @@ class Record:
     controlled: Simulation | None = None
     comparison: Alternatives | None = field(default=None, kw_only=True)
     budget_curve: Budgets | None = field(default=None, kw_only=True)
+    scenarios: Spread | None = field(default=None, kw_only=True)
     _versions: dict[str, str] | None = field(default=None, kw_only=True)
     _adjoints: dict[str, dict[str, Floats]] = field(default_factory=dict, init=False)
 

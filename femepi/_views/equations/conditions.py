@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import sympy
 
+from femepi._simulation.declarations import each_of, kind_of
 from femepi._simulation.setup import earliest_end, has_free_end, latest_end
 from femepi._views.equations.chain import Chain, Terms
 from femepi._views.equations.markup import fill, number, sentence
@@ -31,8 +32,8 @@ class Conditions:
             if spec.where and stated.spatial:
                 weight *= write.add(indicator(stated.place(spec.where)), Role.MULTIPLIER)
             weight *= stated.groups.weight(spec.groups)
-            (self._finals if spec._kind == "final" else self.costs).append((value, weight))
-            if spec._kind == "total":
+            (self._finals if kind_of(spec) == "final" else self.costs).append((value, weight))
+            if kind_of(spec) == "total":
                 self._totals.append((value, weight))
         routes: dict[tuple[str | None, str | None], Terms] = defaultdict(list)
         for source, target, rate in stated.flows:
@@ -68,9 +69,13 @@ class Conditions:
         for k, spec in enumerate(self.problem.study.constraints):
             kind = (
                 "a measure in time, which may have atoms, and is zero whenever"
-                if spec._kind == "peak"
+                if kind_of(spec) == "peak"
                 else "a constant, and is zero if"
             )
+            if kind_of(spec) == "cumulative":
+                kind = "zero after the end, and constant in time whenever"
+            if spec.each:
+                kind = f"set for each {' and '.join(each_of(spec))}. It is {kind}"
             template = f"The multiplier #1 is {kind} constraint {k + 1} is slack."
             multiplier = write(self.multipliers[k])
             if spec.min is None:
@@ -92,7 +97,7 @@ class Conditions:
         for value, weight in self._totals:
             inside += [weight * term for term in write.parts(value)]
         for name, symbol in self.adjoints.items():
-            if self.terminal[name] or any(spec._kind == "peak" for spec in study.constraints):
+            if self.terminal[name] or any(kind_of(spec) == "peak" for spec in study.constraints):
                 rate = fill("(#1)", "#1", stated.rate_of_change(write(name)))
                 inside.append(symbol * write.add(rate, Role.ADJOINT))
         final, first = self.chain.gradient(self._finals, ["t"])

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import sympy
 
+from femepi._base.checks import is_number
 from femepi._model.flows import Flow
 from femepi._model.functions import Pick
 from femepi._model.operators import SHARE
 from femepi._model.parse import names_in
 from femepi._model.scope import Scope
 from femepi._simulation.controls import zones_in
-from femepi._simulation.declarations import regions_of
+from femepi._simulation.declarations import each_of, kind_of, regions_of
 from femepi._simulation.problem import Problem
 from femepi._views.equations.groups import GroupNotation
 from femepi._views.equations.markup import Markup, bracketed, fill, joined, words
@@ -152,12 +153,27 @@ class Statement:
             parts.append(self.at_end(self.sum_of(self.duration)))
         limits = []
         for spec, value in zip(self.problem.study.constraints, self.constraints, strict=True):
-            over = self.over_run if spec._kind == "total" else self.over_space
-            terms = self.at_end(self.sum_of(value)) if spec._kind == "final" else self.sum_of(value)
-            left = joined(
-                " ", " ", self.groups.summed(over(terms, self.place(spec.where)), spec.groups)
+            over = self.over_run if kind_of(spec) == "total" else self.over_space
+            terms = (
+                self.at_end(self.sum_of(value)) if kind_of(spec) == "final" else self.sum_of(value)
             )
-            note = words("at all times") if spec._kind == "peak" else None
+            summed = over(terms, self.place(spec.where))
+            if kind_of(spec) == "cumulative":
+                summed = enclosed(summed, fill("int_0^s", r"\int_0^{s}"), "dt")
+            apart = [key for key in each_of(spec) if key != "region"]
+            left = joined(" ", " ", summed if apart else self.groups.summed(summed, spec.groups))
+            notes = {"peak": ["at all times"], "cumulative": ["at all times s"]}.get(
+                kind_of(spec), []
+            )
+            notes += [f"within each {key}" for key in each_of(spec)]
+            notes += ["for each resident"] * bool(spec.per)
+            note = words(", ".join(notes)) if notes else None
+            if not all(bound is None or is_number(bound) for bound in (spec.min, spec.max)):
+                for key, relation in (("min", AT_LEAST), ("max", AT_MOST)):
+                    if (bound := getattr(spec, key)) is not None:
+                        right = self.write(bound) if is_number(bound) else words(f"{key}(s)")
+                        limits.append(Equation(left, [right], note, relation))
+                continue
             if spec.min is not None and spec.min == spec.max:
                 limits.append(Equation(left, [self.write(spec.min)], note))
                 continue

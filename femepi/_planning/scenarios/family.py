@@ -1,0 +1,37 @@
+"""A study's scenarios, as studies of their own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from femepi._simulation.setup import Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    name: str  # such as "scenario 2 (parameters.beta = 0.3)"
+    settings: dict[str, Any]
+    study: Setup
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """See `Spread`. A study without scenarios has an empty one."""
+
+    planned: Sequence[Variant] = ()
+    unseen: Sequence[Variant] = ()
+    chosen: str = ""
+    risk: str | float = "mean"
+    workers: int | None = None
+    executor: Any = None
+
+    def __bool__(self) -> bool:
+        return bool(self.planned or self.unseen)
+
+    def changed(self, change: Callable[[Setup], Setup]) -> "Family":
+        """Without the unseen scenarios."""
+        planned = [replace(one, study=change(one.study)) for one in self.planned]
+        return replace(self, planned=planned, unseen=())
+
+
+ALONE = Family()
