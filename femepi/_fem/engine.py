@@ -11,6 +11,7 @@ from scipy import sparse
 from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
+from femepi._fem.changing.frozen import Frozen
 from femepi._fem.grid import Grid
 from femepi._fem.library import Library
 from femepi._fem.schemes import Scheme
@@ -172,6 +173,9 @@ class Engine:
         """Add the levels at the end time, and hand out a copy of the series."""
         held, rates = self.writer.buffer("final"), self.writer.buffer("rate", 0)
         held[:], last = state, self.steps - 1
+        if self.frozen:
+            self._offer(self.frozen, state, last, 1)
+            self.frozen.checked(self.grid.end)
         self.library.script(
             last, ("finish",), lambda w, s: w.rates(s, None, held, rates, self.by_patch.level[-1])
         ).run(last, 1)
@@ -268,12 +272,15 @@ class Engine:
         """Freeze any changing movement anew, and say whether the step is worth another try."""
         if self.frozen is None:
             return False
-        state, outputs = self.writer.buffer("renewing"), self.frozen.offered
-        state[:] = window.at(step)
-        self.library.script(step, ("outputs",), lambda w, s: w.outputs(s, 0, state, outputs)).run(
-            step, 1
-        )
+        self._offer(self.frozen, window.at(step), step, 0)
         return self.frozen.renew(step)
+
+    def _offer(self, frozen: Frozen, state: Floats, step: int, time: float) -> None:
+        """Compute the outputs for this state, at a share of this step."""
+        (held := self.writer.buffer("offering"))[:] = state
+        self.library.script(
+            step, ("outputs", time), lambda w, s: w.outputs(s, time, held, frozen.offered)
+        ).run(step, 1)
 
     def _failure(self, state: Floats, step: int) -> StepError:
         values = self.packing.unpacked(state)

@@ -201,6 +201,7 @@ def test_stepwise_coefficients_take_one_factor_for_each_value(monkeypatch):
     ("diffusion", "message"),
     [
         ("1 - t/2", r"diffusion.A turns negative .* at t = 2\."),
+        ("1 - t/7.99", "diffusion.A turns negative .* at t = 8"),
         ("A - 0.5", "diffusion.A turns negative"),
         ("1 if t < 3 else -1", r"diffusion.A turns negative \(-1\) at t = 3"),
         ([[1, "t/2"], ["t/2", 1]], "diffusion.A stops being a positive tensor"),

@@ -117,7 +117,7 @@ class Frozen:
         again, marks = step in self._kept, self.marks[step]
         if again and (marks == 1).all():
             return False
-        values, before = self._checked(self._grid.times[step]), self._loaded
+        values, before = self.checked(self._grid.times[step]), self._loaded
         if again or step in self._planned:
             marks[:] = 1.0 if again else self._planned[step]
         else:
@@ -162,7 +162,7 @@ class Frozen:
                     self._factors[key], self._room = own, self._room - size
         self._loaded = values
 
-    def _checked(self, time: float) -> Floats:
+    def checked(self, time: float) -> Floats:
         """The offered outputs with a row of values at the sites each, if they describe movement."""
         values = self._at_sites(self.offered)
         for operator in self._operators:
