@@ -42,7 +42,7 @@ def check_front(problem: Problem) -> None:
             jacobian[:, row, column] = _mean(scope.slope(rates[columns[row]], other, known))
         if name in problem.motions:
             entries = [scope.evaluate(lifted[e], known) for e in problem.motions[name].diffusion]
-            diffusion[:, row, row] = _mean(slowest(entries))
+            diffusion[:, row, row] = _mean(np.maximum(slowest(entries), 0))
     if not np.isfinite(jacobian).all():
         return
 

@@ -243,3 +243,10 @@ def test_a_fit_finds_the_coefficients_of_movement():
     }
     found = study.replace(fitting=fitting).fit().estimates
     assert [found["nu"], found["c"]] == pytest.approx([3, 0.7], rel=1e-3)
+
+
+def test_the_adjoint_system_has_the_slopes_of_movement():
+    text = " ".join(str(epidemic().equations()).split())
+    assert "v_S = -c_S*grad(phi_S)" in text
+    assert "+ (1 + u)*div(c_S*S*grad(p_S))" in text  # in I, through the potential
+    assert "- nu*(1 - u)*grad(p_S).grad(S)" in text  # in N, through the diffusion

@@ -175,7 +175,8 @@ class Remainder:
         )
 
     def _product(self, script: Script, args: Sequence[Operand], guarded: float = 0.0) -> None:
-        limits, strains = self._frozen.limits, self._frozen.strains
+        limits: Floats = self._frozen.limits
+        strains: Floats = self._frozen.strains
         if not guarded:
             limits, strains = _NO_LIMITS, self._buffer("no strains", shape=strains.shape)
         own = routine(self._layout, "product")
