@@ -74,7 +74,7 @@ def dense_r0(study, beta, transitions):
     if journeys := problem.journeys:
         moving = [name in journeys.compartments for name in problem.compartments]
         travel = travel_matrix(journeys.links, 1.0, moving, 1)
-        moves += (travel.local + travel.spread @ travel.mix @ travel.gather).toarray()
+        moves += (travel.local + travel.spread @ travel.mix(range(3)) @ travel.gather).toarray()
     kept = np.flatnonzero(np.arange(3 * space.nodes) % 3)
     losses = np.kron(np.eye(space.nodes), transitions) - moves[np.ix_(kept, kept)]
     births = np.kron(np.diag(beta[space.order]), [[0, 1], [0, 0]])

@@ -63,7 +63,7 @@ def test_an_euler_step_agrees_with_numpy_and_superlu(size):
     rates = [-flows[0] - flows[2], flows[0] - flows[1], flows[1] + flows[2]]
     state, travel = system.initial.ravel(), travel_matrix(problem.journeys.links, 1, [1, 1, 0], 1)
     rate = np.transpose([space.sites.to_nodes(values) for values in rates]).ravel()
-    rate += travel.local @ state + travel.spread @ (travel.mix @ (travel.gather @ state))
+    rate += travel.local @ state + travel.spread @ (travel.mix(range(3)) @ (travel.gather @ state))
     moving = sum(move.rate(space.mass, 3) for move in system.movements)
     expected = spsolve((sparse.eye_array(state.size) - 0.1 * moving).tocsc(), state + 0.1 * rate)
     assert engine.final.ravel() == pytest.approx(expected, rel=1e-9)

@@ -44,7 +44,8 @@ class Exchanges:
 
     def settle(self, residents: Callable[[], Floats]) -> dict[str, Any]:
         """Read the links, for residents of that nodal density, and return their data."""
-        study, data = self._study, {}
+        study = self._study
+        data: dict[str, Any] = {}
         if study.travel is not None:
             self.travel = travel_of(study.travel, self._space, residents(), study.folder)
             data |= travel_data(self.travel)

@@ -64,7 +64,9 @@ class Links:
 
     def integral(self, values: Floats | float) -> Floats:
         weighted = self.space.sites.weight * values
-        return np.bincount(self.region_of_site + 1, weighted, len(self.regions) + 1)[1:]
+        return np.bincount(self.region_of_site + 1, weighted, len(self.regions) + 1)[1:].astype(
+            float
+        )
 
     def at_sites(self, by_region: Floats) -> Floats:
         return np.append(by_region, 0.0)[self.region_of_site]

@@ -25,13 +25,20 @@ ENDLESS = (
 class Coupling:
     """Travel, on a flat and node-major state: local @ y + spread @ mix @ gather @ y.
 
-    `local` is diagonal, and `gather` has a row for each region's travellers in each column.
+    `local` is diagonal, and `gather` has a row for each region's travellers in each column. `rates`
+    takes each column's from region to region.
     """
 
     local: sparse.csr_array
     spread: sparse.csr_array
     gather: sparse.csr_array
-    mix: sparse.csr_array
+    rates: Floats
+
+    def mix(self, columns: Sequence[int]) -> sparse.csr_array:
+        """`rates` for the rows of `gather`, in these columns of a state."""
+        chosen = np.isin(np.arange(self.gather.shape[0] // len(self.rates)), columns)
+        blocks = sparse.csr_array(self.rates), sparse.coo_array(np.diag(1.0 * chosen))
+        return sparse.csr_array(sparse.kron(*blocks, format="csr"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +121,8 @@ class Linearised:
         if self.travel is None:
             return np.zeros_like(state)
         flat, travel = state.T.ravel(), self.travel
-        arriving = travel.spread @ (travel.mix @ (travel.gather @ flat))
+        leaving = (travel.gather @ flat).reshape(-1, self.width)
+        arriving = travel.spread @ (travel.rates @ leaving).ravel()
         return (travel.local @ flat + arriving).reshape(-1, self.width).T
 
     @cached_property
@@ -149,9 +157,9 @@ class Linearised:
             if self.travel is not None:
                 # The travellers between regions are extra unknowns, which keeps the matrix sparse.
                 spread, gather = self.travel.spread[kept], self.travel.gather[:, kept]
-                one = sparse.eye_array(gather.shape[0])
+                one, mix = sparse.eye_array(gather.shape[0]), self.travel.mix(self.active)
                 system = sparse.block_array(
-                    [[system, None, -spread], [-gather, one, None], [None, -self.travel.mix, one]]
+                    [[system, None, -spread], [-gather, one, None], [None, -mix, one]]
                 )
             # The nodes are in elimination order for the mesh's edges. An M-matrix needs no pivots.
             wide = any(move.wide for move in self._moving.values())

@@ -16,6 +16,7 @@ from femepi._base.errors import InputError, SolverError
 from femepi._simulation.r0.linearised import ENDLESS, Linearised
 
 _MOST_SHIFTED = 150_000  # unknowns; the coupled factorisation takes seconds beyond this
+_MOST_LINKS = 2_000_000  # the like for pairs of regions with travel
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,8 +109,9 @@ class NextGeneration(Linearised):
         found = _arnoldi(through(self._stay), start, 1e-10, restarts=4) if small else None
         if found is None:
             found = _arnoldi(through(self._stay), start, 1e-3)
-            if found is not None and small and self._distant:
-                # No sparse matrix holds such operators, so only more products can sharpen this.
+            links = np.count_nonzero(self.travel.rates) * len(self.active) if self.travel else 0
+            if found is not None and small and (self._distant or links > _MOST_LINKS):
+                # No sparse matrix holds these operators, so only more products can sharpen this.
                 found = _arnoldi(through(self._stay), np.abs(found[1]), 1e-7, restarts=30) or found
             elif found is not None and small:
                 shift, inverse = self._shifted(found[0])

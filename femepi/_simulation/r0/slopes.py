@@ -99,5 +99,5 @@ def travel_matrix(links: Links, scale: Any, moving: Sequence[bool], groups: int)
         sum(local[1:], local[0]),
         widened(sparse.csr_array((settling, (node, region)), shape[::-1]), np.ones(groups)),
         sum(gather[1:], gather[0]),
-        widened(links.journeys.T * links.per_resident, np.ones(groups)),
+        links.journeys.T * links.per_resident,
     )
