@@ -10,7 +10,7 @@ p. The difference p - Ip is taken as a quadratic bubble on each edge, whose heig
 averaged gradients. So every term belongs to the midpoint of an edge.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ def node_errors(result: Result) -> Floats:
 
     count, parts = problem.groups.count, case.trace.split.fields if case.trace.split else {}
 
-    def at_sites(fields: Sequence[Floats], frame: int) -> Floats:
+    def at_sites(fields: Iterable[Floats], frame: int) -> Floats:
         return np.column_stack([space.at_sites(field[frame]) for field in fields])
 
     def value_at(name: str, frame: int) -> Floats:

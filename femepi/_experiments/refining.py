@@ -96,7 +96,7 @@ def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     model = study.model
     given = {"diffusion": model.diffusion, "drift": model.drift, "borders": study.borders}
     moving = with_entries(given, changed)
-    split = study.groups and dict(study.groups)
+    split = None if study.groups is None else dict(study.groups)
     if split and _is_array(split.get("population")):
         split["population"] = by_group(split["population"], "initial")
     return study.replace(

@@ -14,7 +14,7 @@ from femepi._base.names import match, shown
 
 MAX_GROUPS = 200
 INDEX = sympy.Symbol("group index")  # counts from 0
-OPTIONS = ("population", "contacts", "bands")  # of [groups], beside its key
+OPTIONS = ("population", "contacts", "ageing", "bands")  # of [groups], beside its key
 # A value or a table could not tell these from the groups' key.
 _TAKEN = ("region", "default", "people", "table", "raster", "attribute", "times", "values")
 

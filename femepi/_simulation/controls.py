@@ -100,8 +100,10 @@ class Columns:
     def total(self, values: Floats) -> Floats:
         """Sums over each column of values at the sites, and over the groups that it serves."""
         shape = (len(self.of_group), len(self.of_site))
-        index, values = (np.broadcast_to(array, shape).ravel() for array in (self.index, values))
-        return np.bincount(index + 1, values)[1:].astype(float, copy=False)
+        index = np.broadcast_to(self.index, shape).ravel()
+        return np.bincount(index + 1, np.broadcast_to(values, shape).ravel())[1:].astype(
+            float, copy=False
+        )
 
 
 def zones_in(space: Space, regions: Sequence[str]) -> Bools:

@@ -31,7 +31,7 @@ from femepi._simulation.controls import Columns, Controls, zones_in
 from femepi._simulation.cost import Cost
 from femepi._simulation.declarations import Control, expression_of, regions_of
 from femepi._simulation.groups.moving import GroupMobility
-from femepi._simulation.groups.sums import Grouping, check_matrices, with_contacts
+from femepi._simulation.groups.sums import Grouping, ageing_flows, check_matrices, with_contacts
 from femepi._simulation.groups.values import mixed_names, one_group
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.limits import Limit
@@ -381,6 +381,8 @@ class Problem:
         flows, infections = list(self.network.flows), self.network.infections()
         if (contacts := self.values.by_group.contacts) is not None:
             flows = [with_contacts(f, contacts, scope) if f in infections else f for f in flows]
+        if (ageing := self.values.by_group.ageing) is not None:
+            flows += ageing_flows(self.network.people, ageing)
         flows = [grouping.flow(flow) for flow in flows]
         counted = study.objective.groups
         self.running, self.final = (

@@ -136,6 +136,8 @@ class Values:
             raise InputError(f"{key} must hold finite numbers only, not {shown(value)}.")
         if array.size == 1:
             return parse(array.item(), key)
+        if domain is None or array.size not in (len(domain.cells), len(domain.points)):
+            self.by_group.refuse_bare_list(array.size, key)
         if domain is None:
             raise InputError(f"{key} must be one number in a well-mixed study, not {array.size}.")
         stores = {(len(domain.cells),): self._cellular, (len(domain.points),): self._nodal}

@@ -151,6 +151,15 @@ def test_ageing_births_and_a_shared_reservoir_follow_their_equations():
     assert "[0.02, 0.01, 0.5]" in text
 
 
+def test_one_key_ages_every_compartment_of_a_built_in_model():
+    groups = {"age": AGES, "population": [100, 0, 0], "ageing": [0.1, "0.05*2"]}
+    initial = {"R": "population"}
+    study = Study(Model.builtin("sir"), groups=groups, initial=initial, end=10, step=0.05)
+    with pytest.warns(femepi.FemepiWarning, match="no group infects another"):
+        found = study.baseline().totals("R", by="age").iloc[-1]
+    assert found.tolist() == pytest.approx([100 / np.e, 100 / np.e, 100 - 200 / np.e], rel=1e-5)
+
+
 def test_the_optimum_for_three_ages_is_that_of_the_reference(shared):
     summary = Study.load(shared / "cases/groups/ages.toml").run().summary()
     assert summary["r0"] == pytest.approx(2.007952, rel=1e-5)
@@ -242,6 +251,7 @@ def test_the_report_and_the_equations_name_the_groups(planned, tmp_path):
         ({"parameters.fatal.age": [1, 2]}, "a value for each of the 3 groups"),
         ({"parameters.fatal.age": {"young": 1}}, r"leaves out \['adult', 'old'\]"),
         ({"parameters.fatal": {"ages": [1, 2, 3]}}, "The groups' key is 'age'"),
+        ({"parameters.fatal": [1, 2, 3]}, "is a bare list"),
         ({"initial.I.age": {"olde": 1}}, "unknown group 'olde'. Did you mean 'old'"),
         ({"controls.u.groups": ["elder"]}, "controls.u.groups: unknown group 'elder'"),
         ({"controls.u.by": "region"}, 'varies = "region"'),

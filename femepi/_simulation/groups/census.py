@@ -167,7 +167,7 @@ class Census:
         labels, groups, counted = self._labels, self._groups, self._counts
         with located(self._table.label):
             if found := positions(labels, groups):
-                parts = np.eye(groups.count)[found]
+                parts: Floats = np.eye(groups.count)[found]
             else:
                 parts = self._parts_by_age()
             if not (counted @ parts).all():

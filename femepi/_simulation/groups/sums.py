@@ -165,6 +165,14 @@ class Grouping:
         return sympy.Symbol(name)
 
 
+def ageing_flows(people: Iterable[str], rate: sympy.Expr) -> list[Flow]:
+    """For each compartment, the flow to the next group at this rate per head."""
+    return [
+        Flow(f"{name} -> {name}[{NEXT}]", name, name, rate * sympy.Symbol(name), None, NEXT)
+        for name in people
+    ]
+
+
 def with_contacts(flow: Flow, contacts: sympy.Expr, scope: Scope) -> Flow:
     """An infection in which people meet other groups: `beta*S*I/N` becomes `beta*S*mix(C, I/N)`.
 

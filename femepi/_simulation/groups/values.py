@@ -32,6 +32,7 @@ class GroupValues:
 
     Attributes:
         contacts: The matrix by which every infection mixes the groups, if the study gives one.
+        ageing: The rate at which people pass to the next group, if the study gives one.
         matrices: Each matrix, by the name of its symbol.
         loaded: The matrices and the counts of people that may have come from files, by study key.
     """
@@ -41,6 +42,7 @@ class GroupValues:
         self._space, self._folder = space, study.folder
         self.matrices: dict[str, Floats] = {}
         self.contacts: sympy.Expr | None = None
+        self.ageing: sympy.Expr | None = None
         self.loaded: dict[str, Floats] = {}
         # The starts of the keys under which a count is not shared out among the groups.
         self._whole: tuple[str, ...] = ()
@@ -53,6 +55,8 @@ class GroupValues:
         self._arrays[INDEX.name] = np.arange(self.groups.count, dtype=float)[:, None]
         if (given := self._table.get("contacts")) is not None:
             self.contacts = self.matrix(given, "groups.contacts", read)
+        if (given := self._table.get("ageing")) is not None:
+            self.ageing = self._ageing(given, read)
         if (people := self.residents) is not None:
             everyone, national = people.sum(axis=0), people.sum(axis=1, keepdims=True)
             shares = np.where(everyone > 0, people, national)
@@ -143,7 +147,7 @@ class GroupValues:
             raise InputError(f"{key} is the matrix of a mix, which needs groups. Add [groups].")
 
         def by_year() -> Floats | None:
-            return self._census and self._census.by_year()
+            return None if self._census is None else self._census.by_year()
 
         def named(given: Any, name: str) -> sympy.Expr:
             with located(key):
@@ -186,6 +190,14 @@ class GroupValues:
         own = key.startswith(self._whole) or key in self._common
         return count * SHARE if SHARE.name in self._arrays and not own else count
 
+    def refuse_bare_list(self, size: int, key: str) -> None:
+        """A list that fits the groups, and not the mesh, lacks their key."""
+        if self.groups and size == self.groups.count:
+            raise InputError(
+                f"{key} is a bare list. For a value in each group, write "
+                f"{{ {self.groups.key} = [...] }}."
+            )
+
     def refuse_other_key(self, name: str, entry: Any) -> None:
         """A list under a name that is no region was meant to be by group."""
         if _is_list(entry):
@@ -214,6 +226,17 @@ class GroupValues:
         spec = as_table_spec(self._table.get("population"))
         with located("groups.population"):
             return Census(spec, self.groups, self._bands, self._folder) if spec else None
+
+    def _ageing(self, given: Any, read: Callable[[Any, str], sympy.Expr]) -> sympy.Expr:
+        key, count = "groups.ageing", self.groups.count
+        if not _is_list(given):
+            return read(given, key)
+        if len(given) not in (count - 1, count):
+            raise InputError(
+                f"{key} needs a rate for each of the {count - 1} groups that has a next one, not "
+                f"{len(given)}."
+            )
+        return self.each([*given, 0][:count], key, read)
 
     def _counted(self, census: Census) -> Floats:
         national, domain = census.national(), self._space.domain

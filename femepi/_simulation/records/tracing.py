@@ -53,7 +53,7 @@ class Frames:
                 continue
             own = self.parts[name][:, row]
             own[:] = [space.sites.to_nodes(one)[space.rank] for one in at_sites]
-            people = sum(self.parts[n][:, row] for n in problem.network.people) + 1e-200
+            people = np.sum([self.parts[n][:, row] for n in problem.network.people], 0) + 1e-200
             self.fields[name][row] = np.average(own[reached], axis=0, weights=people[reached])
 
     def take(self, series: Series) -> None:

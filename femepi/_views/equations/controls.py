@@ -84,7 +84,7 @@ class Characterisation:
         """The unbounded optimum, after an equation for its numerator if that is long."""
         write = self.write
         pooled = control.period or (self.stated.spatial and control.varies != "space-time")
-        pooled = pooled or (self.stated.problem.groups and not control.by)
+        pooled = pooled or (bool(self.stated.problem.groups) and not control.by)
         if not pooled and len(pull) == 1 and len(write(pull[0]).text) <= _LONGEST:
             return [], write(pull[0] / curvature)
         sums = [self._pooled(control, terms) for terms in (pull, write.parts(curvature))]
