@@ -265,7 +265,7 @@ class Problem:
             self.readings.scope,
             states=self.compartments,
             controls=[*self.controls, *self.limits.lagged.values(), *self.readings.names],
-            rates=self.rates,
+            rates=list(map(self.readings.read, self.rates)),
             integrands=list(self.integrands),
             free=self.free,
             bound=bound,

@@ -167,3 +167,12 @@ def test_arrays_follow_the_mesh_through_refinement(tmp_path):
 def test_bad_movement_gets_a_clear_error(settings, message):
     with pytest.raises(fe.InputError, match=message):
         passive([]).with_settings(settings).baseline()
+
+
+def test_borders_follow_series_in_time():
+    series = {"times": [0, 1.03], "values": [-1, -3]}
+    case = passive([{"where": "west", "outflow": {"I": series}}], step=None).baseline().baseline
+    assert case.crossed["I"] == pytest.approx(-2 * (1.03 + 3 * 0.97), rel=1e-10)
+    fixed = passive([{"value": {"I": series | {"values": [2, 0.5]}}}], step=None).baseline()
+    expected = np.where(fixed.baseline.frame_times <= 1.03, 2, 0.5)
+    assert fixed.field("I")[1:, DOMAIN.points[:, 0].argmin()] == pytest.approx(expected[1:])

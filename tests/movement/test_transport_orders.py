@@ -199,3 +199,9 @@ def test_a_closed_border_leaves_the_slow_direction_slow(as_form, tmp_path):
     result.save(tmp_path)
     again = fe.Result.load(tmp_path).study.baseline()
     assert again.field("I")[-1] == pytest.approx(result.field("I")[-1], rel=1e-10)
+
+
+def test_a_tensor_with_nothing_across_still_moves_people_along():
+    result = spreading(np.array(valley(0.3, 0), float)).baseline()
+    first, last = (variance(f, [np.cos(0.3), np.sin(0.3)]) for f in result.field("I")[[0, -1]])
+    assert (last - first) / 4 == pytest.approx(1, rel=0.05)

@@ -13,7 +13,7 @@ from scipy import sparse
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import warn
 from femepi._fem.space import Space
-from femepi._fem.transport.triangulation import Triangulation
+from femepi._fem.transport.triangulation import FLATTEST, Triangulation
 from femepi._geometry.meshes import triangles
 
 IDENTITY = np.array([[1.0], [0.0], [1.0]])
@@ -104,6 +104,8 @@ class Edges:
         # An edge's squared length in the tensor's metric, which is nearly all across the valley.
         across = yy * dx**2 - 2 * xy * dx * dy + xx * dy**2
         least = _ROUND_OFF * abs(sides).max(axis=1, keepdims=True)
+        # Edges do not follow a flatter tensor, so easing would spread through the whole domain.
+        least[(xx * yy - xy**2).real < FLATTEST * (xx + yy).real ** 2] = np.inf
         for _ in range(_MOST_LAYERS):
             weights = sides * factors
             total = self._summed(weights)[edge]
@@ -182,7 +184,7 @@ def added_share(
     dx, dy = (domain.points[b] - domain.points[a]).T
     added = weights[some] @ (dy * np.cos(angle) - dx * np.sin(angle)) ** 2
     xx, xy, yy = tensors
-    least = np.maximum((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy), 1e-9 * (xx + yy))
+    least = np.maximum((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy), FLATTEST * (xx + yy))
     return float(added / (abs(triangles.signed_areas(domain.points, mesh.cells)) @ least + 1e-300))
 
 

@@ -15,7 +15,7 @@ from femepi._base.arrays import Floats, Ints
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
 
-_FLATTEST = 1e-4  # the least ratio of eigenvalues that edges follow; they lengthen without bound
+FLATTEST = 1e-4  # the least ratio of eigenvalues that edges follow; they lengthen without bound
 _SUDDEN = 5  # times the change across the edges nearby, for a change to be a jump
 
 
@@ -38,7 +38,7 @@ class Triangulation:
         """By default edges cross any border between regions at which the tensor does not jump."""
         own = cls(domain, domain.cells, _pieces(domain, tensors) if pieces is None else pieces)
         size = (tensors[0] + tensors[2]) / 2
-        shapes = tensors / np.where(size > 0, size, 1) + _FLATTEST * np.array([[1], [0], [1]])
+        shapes = tensors / np.where(size > 0, size, 1) + FLATTEST * np.array([[1], [0], [1]])
         at_corners = own.at_corners(shapes)
 
         def metric(corners: Ints, cell: Ints) -> Floats:

@@ -188,7 +188,7 @@ class Mobility:
         motion, fixed = self._motions[name], self._borders.held(name)
         if len(motion.diffusion) == 3 and (share := edges.added(tensors, fixed)) > NOTABLE:
             warn(
-                f"diffusion.{name} is raised along open borders, and where the tensor turns or "
+                f"diffusion.{name} is raised along the border, and where the tensor turns or "
                 "jumps, to keep values non-negative. Averaged over the domain, that adds "
                 f"{share:.0%} in its slowest direction. A smaller domain.size lowers it in step."
             )
