@@ -174,7 +174,7 @@ class Motion:
                 add(entries[0], sign, _GRADIENTS, p, level)
             else:
                 for entry, pairings in zip(entries, (["xx"], ["xy", "yx"], ["yy"]), strict=False):
-                    for a, b in pairings:
+                    for a, b in map(tuple, pairings):
                         add(entry, sign, _PRODUCT, _along(a, p), _along(b, level))
             for entry, axis in zip(self._velocities.get(name, ()), "xy", strict=False):
                 add(entry, 1, _PRODUCT, y, _along(axis, p))
