@@ -33,8 +33,10 @@ def _check_contacts(problem: Problem) -> None:
     for key in problem.values.by_group.loaded:
         if (name := f"matrix {key}") in of_shares or key == "groups.contacts":
             check_reciprocal(key, matrices[name], people)
-    apart = not any(isinstance(node, Mix | Total) for node in scope.operators(problem.rates))
-    if rates and apart:
+    # Infection may also pass through what exists once, but ageing alone is no contact.
+    written = scope.operators([flow.rate for flow in problem.network.flows])
+    shared = scope.reach(rates) & {*problem.common}
+    if rates and not (shared or any(isinstance(node, Mix | Total) for node in written)):
         warn(
             "no group infects another, as every flow holds within one group. Give "
             "groups.contacts a matrix, or write a rate such as beta*S*mix(contacts, I/N) or "
