@@ -35,14 +35,20 @@ def fit(
 ) -> None:
     """Fit STUDY to the data that its [fit] table names.
 
-    To plan with the estimates, run DIR/fitted.toml, or any study with --fit DIR.
+    To plan with the estimates, run DIR/fitted.toml, or any study with --fit DIR. A fit that is cut
+    short goes on from its best point when the command is repeated.
     """
     folder = options.out_folder(out, source, "-fit")
     study = options.load(source, settings)
     texts = [date.strip() for dates in backtest for date in dates.split(",") if date.strip()]
     dates = [options.parsed([f"to={text}"])["to"] for text in texts]
     found = study.fit(
-        backtest=dates, bootstrap=bootstrap, seed=seed, workers=workers, executor=scheduler
+        backtest=dates,
+        bootstrap=bootstrap,
+        seed=seed,
+        workers=workers,
+        executor=scheduler,
+        resume=folder / "unfinished.json",
     )
     found.save(folder)
     click.echo(f"Wrote {folder}", err=True)

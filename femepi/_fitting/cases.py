@@ -1,6 +1,7 @@
 """The observed series, on the model's clock and within the window to be fitted."""
 
 import datetime as dt
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,14 +10,15 @@ from numpy.typing import NDArray
 
 from femepi._base import checks
 from femepi._base.arrays import Bools, Floats, Ints
-from femepi._base.errors import InputError, warn
-from femepi._base.names import shown
+from femepi._base.errors import InputError, collected_warnings, warn
+from femepi._base.names import listed, shown
 from femepi._files.dates import date_readings
 from femepi._files.periods import MONDAY, SUNDAY, days_of, parse_period
 from femepi._files.tables import Table
 from femepi._fitting.columns import KINDS, Column, read_columns
+from femepi._fitting.forecasts.horizon import continued
 from femepi._fitting.numerics.observations import Data, Observed
-from femepi._fitting.spec import Observation, Spec
+from femepi._fitting.spec import MOST_AHEAD, Observation, Spec
 from femepi._simulation.setup import Setup
 
 _LENGTHS = {"daily": 1.0, "weekly": 7.0}
@@ -38,7 +40,13 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     if last is not None and isinstance(last, np.datetime64) and last == last.astype("M8[D]"):
         window = (window[0], window[1] + 1 - 1e-6)  # all of the last day
 
-    series = [_series(column, origin, window, spec.loss) for column in columns]
+    corrected: dict[str, int] = {}
+    series = [_series(column, origin, window, spec.loss, corrected) for column in columns]
+    if corrected:
+        warn(
+            f"the total so far falls {sum(corrected.values()):,} times in {listed(corrected, 3)}. "
+            "Such a negative count corrects earlier ones, and is left out."
+        )
     for one in spec.observations:
         if not any(len(s.times) for s in series if s.source == one.name):
             own = [c for c in columns if c.observation is one and np.isfinite(c.values).any()]
@@ -56,7 +64,35 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     data = Data(tuple(one for one in series if len(one.times)))
     if data.times.max() <= 0:
         raise InputError("the data hold no time after 0. Give more rows, or an earlier fit.from.")
-    return data, None if origin is None else origin.astype("M8[D]").item()
+    start = None if origin is None else origin.astype("M8[D]").item()
+    end = float(data.times.max())
+    if 1 <= window[1] - end <= MOST_AHEAD:
+        end += math.floor(window[1] - end)
+    ahead = [
+        continued(past, _later(column, origin, window), end, spec.forecast, start)
+        for column, past in zip(columns, series, strict=True)
+        if spec.forecast and len(past.times)
+    ]
+    if spec.forecast and not any(len(one.times) for one in ahead):
+        raise InputError(
+            f"fit.forecast = {spec.forecast:g} ends before the next count does. Raise it: it is "
+            "in the model's unit of time."
+        )
+    return replace(data, origin=end, ahead=tuple(ahead)), start
+
+
+def _later(
+    column: Column, origin: np.datetime64 | None, window: tuple[float, float]
+) -> Observed | None:
+    """The series past the window as it was published, to score forecasts against."""
+    if np.isinf(window[1]):
+        return None
+    try:
+        with collected_warnings():
+            return _series(column, origin, (window[1], np.inf), "squares", {})
+    except InputError as error:
+        warn(f"the forecasts of {column.label} cannot be scored: {error}")
+        return None
 
 
 def _day_of_period(value: object, columns: list[Column], *, last: bool) -> object:
@@ -166,8 +202,13 @@ def _moments(column: Column, origin: np.datetime64 | None) -> tuple[Floats, Floa
 
 
 def _series(
-    column: Column, origin: np.datetime64 | None, window: tuple[float, float], loss: str
+    column: Column,
+    origin: np.datetime64 | None,
+    window: tuple[float, float],
+    loss: str,
+    corrected: dict[str, int],
 ) -> Observed:
+    """`corrected` gains the number of negative counts that the loss cannot take."""
     one, table = column.observation, column.table
     times, starts = _moments(column, origin)
     for row in column.rows[np.isnan(times) & np.isfinite(column.values)]:
@@ -195,9 +236,6 @@ def _series(
         since = np.append(0.0, reported)[np.searchsorted(reported, times)]
     elif one.count == "differenced":
         since, values = np.append(-np.inf, times)[:-1], np.diff(values, prepend=0)
-        if (fallen := inside & (values < 0)).any() and loss not in ("squares", "weighted"):
-            warn(f"{column.label} falls {fallen.sum()} times; those differences are left out.")
-            inside &= ~fallen
     elif one.count == "cumulative":
         since = np.zeros(len(times))
         earlier = len(times) and times[0] <= 0
@@ -214,12 +252,18 @@ def _series(
     inside &= times >= 0 if since is None else (since >= -1e-9) & (times > since)
 
     if loss not in ("squares", "weighted"):
+        if one.count not in (None, "cumulative") and (fallen := inside & (values < 0)).any():
+            corrected[column.label] = int(fallen.sum())
+            inside &= ~fallen
         for row in rows[inside & (values < 0)]:
             raise InputError(
                 f"{table.place(row)}: a {loss} loss cannot take the negative count in "
                 f"{shown(one.column)}. Empty the cell, or choose another fit.loss."
             )
     found = Observed(column.label, one.name, column.regions, times[inside], values[inside])
+    periodic = one.count is not None and column.times.until is not None
+    found = replace(found, periodic=periodic, running=one.count == "cumulative")
+    found = replace(found, groups=one.groups, delay=one.delay)
     if sd is not None:
         for row in rows[inside & ~(sd > 0)]:
             raise InputError(f"{table.place(row)}: {shown(one.sd)} must be above zero. Correct it.")

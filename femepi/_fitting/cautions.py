@@ -5,32 +5,36 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from femepi._base.arrays import Floats
+from femepi._base.names import listed
+from femepi._fitting.modelling import Models, unreached
 from femepi._fitting.numerics.estimating import Estimate
 from femepi._fitting.numerics.information import Information
 from femepi._fitting.numerics.losses import Counts
-from femepi._fitting.numerics.observations import Data
+from femepi._fitting.numerics.observations import Data, Observed
 from femepi._fitting.numerics.resampling import autocorrelation
 from femepi._fitting.predicting import Predictor
 from femepi._fitting.spec import Spec
-from femepi._fitting.unknowns import Unknown
 from femepi._model.functions import AtMost, Below, Whole
 
+_MOST_NAMED = 6
+_HARDLY = 1e-4  # of what was observed
 _FEW_REFITS = 39  # with fewer, the extremes of the sample cover under 95%
 
 
 def cautions(
-    spec: Spec,
-    unknowns: Sequence[Unknown],
-    predictor: Predictor,
-    best: Estimate,
-    known: Information,
-    jacobian: Floats,
-    asked: int,
-    refits: int,
+    models: Models, best: Estimate, known: Information, jacobian: Floats, asked: int, refits: int
 ) -> list[str]:
-    names = np.array([unknown.name for unknown in unknowns])
-    notes = [*_clock(spec, predictor.data), *_unidentified(names, predictor, known, jacobian)]
-    notes += _misfit(spec, predictor, best, known, blocks=refits > 1 and spec.resampling == "block")
+    spec, data, names = models.spec, models.data, np.array([u.name for u in models.unknowns])
+    notes = []
+    if (lost := unreached(data, best.mean, _HARDLY)).any():
+        notes.append(out_of_reach([data.series[k] for k in np.flatnonzero(lost)]))
+    notes += _clock(spec, data)
+    # Whatever else is wrong then follows from that.
+    if not lost.any():
+        notes += _unidentified(names, models.own, known, jacobian)
+        blocks = refits > 1 and spec.resampling == "block"
+        allowed = models.many and refits < 2
+        notes += [] if allowed else _misfit(spec, models.own, best, known, blocks=blocks)
     if refits < asked:
         notes.append(
             f"{asked - refits} of {asked} refits did not converge and are left out, so the "
@@ -39,6 +43,20 @@ def cautions(
     if 1 < refits < _FEW_REFITS:
         notes.append(f"{refits} refits are too few for 95% intervals. Use 200 or more.")
     return notes
+
+
+def out_of_reach(series: Sequence[Observed]) -> str:
+    regions = dict.fromkeys(region for one in series for region in one.regions)
+    return (
+        f"the model cannot reach {listed(regions) or 'the domain'}, where the data have cases: "
+        "nobody there starts infected, and no movement brings anyone. Add [travel] or "
+        '[commuting], or estimate the first cases with by = "region".'
+    )
+
+
+def _few(names: np.ndarray) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED + 1 else ""
+    return ", ".join(names[: _MOST_NAMED if more else None]) + more
 
 
 def _clock(spec: Spec, data: Data) -> Iterator[str]:
@@ -58,27 +76,29 @@ def _unidentified(
 ) -> Iterator[str]:
     scope = predictor.problem.scope
     tests = [t for value in scope.definitions.values() for t in value.atoms(Below, AtMost, Whole)]
-    switches = np.isin(predictor.names, [*scope.reach(tests)]) & ~jacobian.any(axis=0)
+    switches = ~jacobian.any(axis=0)
+    switches &= np.isin(np.arange(len(names)), predictor.places_of(scope.reach(tests)))
     if (inert := known.inert & ~switches).any():
         yield (
-            f"the data cannot identify {', '.join(names[inert])}: near the estimate, "
+            f"the data cannot identify {_few(names[inert])}: near the estimate, "
             f"{'they have' if inert.sum() > 1 else 'it has'} no effect on the predictions."
         )
-    for name in names[switches]:
+    for name in names[switches][:1]:
         yield (
-            f"{name} was not moved, as a switch has no slope. To estimate the time of a change, "
-            f"make it gradual, as in a + (b - a)/(1 + exp({name} - t))."
+            f"{_few(names[switches])} {'were' if switches.sum() > 1 else 'was'} not moved, as a "
+            "switch has no slope. To estimate the time of a change, make it gradual, as in "
+            f"a + (b - a)/(1 + exp({name} - t))."
         )
     if (loose := known.unidentified & ~known.inert).any():
         group = names[loose | known.partners[loose].any(axis=0)]
         if known.partners[loose].any():
             yield (
-                f"the data cannot identify {', '.join(names[loose])}: changes in "
-                f"{', '.join(group)} make up for one another. Fix one of them, or observe more."
+                f"the data cannot identify {_few(names[loose])}: changes in "
+                f"{_few(group)} make up for one another. Fix one of them, or observe more."
             )
         else:
             yield (
-                f"the data cannot identify {', '.join(names[loose])}: they allow a wider range "
+                f"the data cannot identify {_few(names[loose])}: they allow a wider range "
                 "than the bounds do."
             )
 

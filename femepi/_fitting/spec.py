@@ -11,6 +11,7 @@ from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
 from femepi._files.columns.timing import PERIODS
 from femepi._files.tables import TABLE_OPTIONS
+from femepi._fitting.numerics.delays import Delay
 from femepi._fitting.numerics.losses import LOSSES
 from femepi._fitting.numerics.resampling import RESAMPLINGS
 from femepi._model.model import Model
@@ -18,11 +19,14 @@ from femepi._model.network import network_of
 from femepi._model.parse import parse
 
 MOST_STARTS = 10_000
+MOST_AHEAD = 3660
 COUNTS = ("daily", "weekly", "monthly", "interval", "cumulative", "differenced")
 # An observation may give its own value for any of these.
 _SOURCE = ("data", "time", "region", "key", "periods", "add", *TABLE_OPTIONS)
-_METHOD = ("loss", "dispersion", "starts", "resampling", "block")
+_METHOD = ("loss", "dispersion", "starts", "resampling", "block", "max_iterations", "tolerance")
+_DISPERSIONS = ("series", "shared")
 _OBSERVATION = ("total", "flow", "count", "scale", "offset", "where", "by", "column", "sd")
+_REPORTING = ("groups", "delay", "dispersion")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,9 @@ class Observation:
     where: tuple[str, ...]
     by_region: bool
     sd: float | str | None
+    groups: Any = None
+    delay: Delay | None = None
+    dispersion: float | None = None
 
     @property
     def key(self) -> str:
@@ -51,10 +58,13 @@ class Spec:
     first: Any
     last: Any
     loss: str
-    dispersion: float | None
+    dispersion: float | str | None  # a number, or how it is to be estimated
     starts: int
     resampling: str
     block: int | None
+    forecast: float | None
+    max_iterations: int | None
+    tolerance: float | None
 
 
 def read_spec(table: Any, model: Model) -> Spec:
@@ -63,7 +73,8 @@ def read_spec(table: Any, model: Model) -> Spec:
             "the study has no [fit] table. Add one with data, observe and estimate; "
             "in Python, pass it as fitting={...}."
         )
-    table = checks.table(table, "fit", (*_SOURCE, "from", "to", "observe", "estimate", *_METHOD))
+    keys = (*_SOURCE, "from", "to", "forecast", "observe", "estimate", *_METHOD)
+    table = checks.table(table, "fit", keys)
     for key, example in (("observe", 'cases = "I"'), ("estimate", "beta = [0, 2]")):
         if not checks.table(table.get(key, {}), f"fit.{key}"):
             raise InputError(f"fit.{key} is missing. Add it, as in {key} = {{ {example} }}.")
@@ -77,7 +88,8 @@ def read_spec(table: Any, model: Model) -> Spec:
     resampling = checks.choice(table.get("resampling", usual), "fit.resampling", RESAMPLINGS)
     if "block" in table and resampling != "block":
         raise InputError('fit.block needs fit.resampling = "block". Change or remove one of them.')
-    if "dispersion" in table and loss != "negative-binomial":
+    dispersed = "dispersion" in table or any(one.dispersion for one in observations)
+    if dispersed and loss != "negative-binomial":
         raise InputError('fit.dispersion needs fit.loss = "negative-binomial". Add that.')
     if (starts := checks.integer(table.get("starts", 1), "fit.starts")) > MOST_STARTS:
         raise InputError(f"fit.starts can be at most {MOST_STARTS:,}, not {shown(starts)}.")
@@ -87,11 +99,33 @@ def read_spec(table: Any, model: Model) -> Spec:
         first=table.get("from"),
         last=table.get("to"),
         loss=loss,
-        dispersion=_optional(table, "dispersion", checks.positive, "fit"),
+        dispersion=_optional(table, "dispersion", _dispersion, "fit"),
         starts=starts,
         resampling=resampling,
         block=_optional(table, "block", checks.integer, "fit"),
+        forecast=_optional(table, "forecast", _horizon, "fit") or None,
+        max_iterations=_optional(table, "max_iterations", checks.integer, "fit"),
+        tolerance=_optional(table, "tolerance", checks.positive, "fit"),
     )
+
+
+def _dispersion(value: Any, key: str) -> float | str:
+    if isinstance(value, str):
+        return checks.choice(value, key, _DISPERSIONS)
+    return checks.positive(value, key)
+
+
+def _horizon(value: Any, key: str) -> float:
+    if not 0 <= checks.number(value, key) <= MOST_AHEAD:
+        raise InputError(f"{key} must be from 0 to {MOST_AHEAD:,}, not {shown(value)}.")
+    return float(value)
+
+
+def _delay(value: Any, key: str) -> Delay:
+    if not isinstance(value, Mapping) or value.keys() != {"mean", "sd"}:
+        raise InputError(f"{key} needs a mean and an sd, as in {{ mean = 5, sd = 3 }}.")
+    mean, sd = (checks.positive(value[name], f"{key}.{name}") for name in ("mean", "sd"))
+    return Delay(mean, max(sd, 1e-4 * mean))
 
 
 def _optional(table: Mapping[str, Any], name: str, check: Any, key: str) -> Any:
@@ -102,7 +136,7 @@ def _observation(name: str, value: Any, shared: Mapping[str, Any], model: Model)
     key = f"fit.observe.{name}"
     if isinstance(value, str):
         value = {"flow" if _is_route(value) else "total": value}
-    table = checks.table(value, key, (*_OBSERVATION, *_SOURCE))
+    table = checks.table(value, key, (*_OBSERVATION, *_REPORTING, *_SOURCE))
     if ("total" in table) == ("flow" in table):
         raise InputError(f"{key} needs exactly one of total (an expression) and flow.")
     count = table.get("count")
@@ -143,6 +177,9 @@ def _observation(name: str, value: Any, shared: Mapping[str, Any], model: Model)
         where=checks.texts(table.get("where", ()), f"{key}.where"),
         by_region="by" in table,
         sd=sd if sd is None or isinstance(sd, str) else checks.positive(sd, f"{key}.sd"),
+        groups=table.get("groups"),
+        delay=_optional(table, "delay", _delay, key),
+        dispersion=_optional(table, "dispersion", checks.positive, key),
     )
 
 

@@ -196,16 +196,17 @@ class Study(Setup):
         seed: int = 0,
         workers: int | None = None,
         executor: Any = None,
+        resume: str | os.PathLike[str] | None = None,
     ) -> "Fit":
         """Estimate the unknowns of `fitting`, with intervals from `bootstrap` refits.
 
         For each date or time in `backtest`, it also fits up to there and scores the forecast.
+        The file `resume` keeps the best point of a fit that is cut short, and the next goes on.
         """
         from femepi._fitting.forecasts.backtest import fit_and_backtest
 
-        found = fit_and_backtest(
-            self, backtest, bootstrap=bootstrap, seed=seed, workers=workers, executor=executor
-        )
+        options = {"bootstrap": bootstrap, "seed": seed, "workers": workers, "executor": executor}
+        found = fit_and_backtest(self, backtest, resume=resume and Path(resume), **options)
         return recast(Fit, found, details=replace(found.details, file=file_tables(found.study)))
 
     def __repr__(self) -> str:

@@ -72,7 +72,7 @@ def _up_to(study: Setup, date: Any) -> Setup:
 
 
 def _last_time(study: Setup) -> float:
-    return float(read_cases(read_spec(study.fitting, study.model), study)[0].times.max())
+    return float(read_cases(read_spec(study.fitting, study.model), study)[0].origin or 0)
 
 
 def _trial(fit: FitRecord) -> Trial:

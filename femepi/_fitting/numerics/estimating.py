@@ -9,7 +9,7 @@ import numpy as np
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
 from femepi._fitting.numerics.losses import Counts, Loss
-from femepi._fitting.numerics.marquardt import Box, Descent, minimise
+from femepi._fitting.numerics.marquardt import MOST_ITERATIONS, Box, Descent, minimise
 
 _MOST_ROUNDS = 30
 
@@ -47,7 +47,8 @@ def estimate(
     steps: int = 0,
     tolerance: float = 1e-10,
     slack: float = 1.0,
-    advance: Callable[..., None] = lambda count, note: None,
+    most: int | None = None,
+    stepped: Callable[[Floats, str], None] = lambda point, note: None,
 ) -> Estimate:
     """Descend from `start`, which is an earlier estimate if its `steps` are given.
 
@@ -64,7 +65,7 @@ def estimate(
         def linearised(at: Floats) -> tuple[Floats, Floats]:
             mean, jacobian = forward.linearise(at, steps)
             found, slopes = loss.residuals(mean, observed)
-            advance(1, f"sum of squares {found @ found:.6g}")
+            stepped(at, f"sum of squares {found @ found:.6g}")
             return found, slopes[:, None] * jacobian
 
         noise = np.sum(
@@ -79,6 +80,7 @@ def estimate(
                 tolerance=tolerance,
                 noise=noise,
                 damping=1e-6 if near else 1e-3,
+                most=max(most - iterations, 1) if most else MOST_ITERATIONS,
             )
 
     retries = 2
@@ -86,6 +88,8 @@ def estimate(
         found = descend()
         point, iterations, near = found.point, iterations + found.iterations, True
         mean = forward.predict(point, steps)
+        if most and iterations >= most and not found.converged:
+            raise unconverged(iterations, most, f"its loss is {loss.value(mean, observed):.6g}")
         before, loss = loss, loss.tuned(mean, observed)
         value = loss.value(mean, observed)
         if isinstance(loss, Counts) and before.value(mean, observed) - value > 1e-4:
@@ -99,11 +103,17 @@ def estimate(
         else:
             # Trials that are unstable on these steps can wall the search in.
             steps = forward.enough_steps(point, 2 * steps, slack)
-    raise SolverError(
-        f"the fit did not converge in {iterations} iterations (its loss is {value:.6g}). "
-        "Give better starting values or narrower bounds, estimate fewer unknowns, or raise "
+    raise unconverged(iterations, most, f"its loss is {value:.6g}")
+
+
+def unconverged(iterations: int, most: int | None, state: str) -> SolverError:
+    remedy = (
+        "Raise fit.max_iterations or fit.tolerance."
+        if most and iterations >= most
+        else "Give better starting values or narrower bounds, estimate fewer unknowns, or raise "
         "fit.starts."
     )
+    return SolverError(f"the fit did not converge in {iterations} iterations ({state}). {remedy}")
 
 
 def other_starts(start: Floats, box: Box, count: int, seed: int) -> Floats:

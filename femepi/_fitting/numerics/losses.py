@@ -1,24 +1,31 @@
 """Losses, each written as a sum of squared residuals so that one optimiser serves them all."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 
 LOSSES = ("squares", "weighted", "poisson", "negative-binomial")
 _LEAST_MEAN = 1e-9  # keeps the likelihood finite where the model has nobody yet
 _DISPERSIONS = (1e-3, 1e8)
+_ALIKE = 1.0  # the standard deviation of a dispersion's logarithm about its family's
 _FURTHEST = 7.0  # standard deviations; a normal probability rounds to 1 soon after
 
 
 @dataclass(frozen=True, eq=False)
 class Squares:
-    """The sum of ((mean - observed) / sd)²."""
+    """The sum of ((mean - observed) / sd)².
+
+    Against a prior, the size of sd matters too. If that is `estimated`, it is no less than this
+    share of the data's size.
+    """
 
     sd: Floats
+    estimated: float = 0.0
 
     def residuals(self, mean: Floats, observed: Floats) -> tuple[Floats, Floats]:
         """The residuals, and their slopes in the means."""
@@ -30,8 +37,12 @@ class Squares:
     def deviation(self, mean: Floats) -> Floats:
         return self.sd
 
-    def tuned(self, mean: Floats, observed: Floats) -> "Squares":
-        return self
+    def tuned(self, mean: Floats, observed: Floats, doubt: Floats | None = None) -> "Squares":
+        if not self.estimated:
+            return self
+        squares = (mean - observed) ** 2 + (0 if doubt is None else doubt)
+        variance = np.mean((squares + (self.estimated * observed) ** 2) / self.sd**2)
+        return replace(self, sd=self.sd * np.sqrt(variance + 1e-200))
 
     def errors(self, mean: Floats, observed: Floats, rng: np.random.Generator) -> Floats:
         """Errors on a scale on which they can change places within a series."""
@@ -46,15 +57,26 @@ class Counts:
     """The negative log-likelihood of counts with variance mean + mean²/dispersion.
 
     It is Poisson's when the dispersion is infinite. The residuals are the deviance's.
+
+    Attributes:
+        dispersion: One number, or one for each count.
+        estimated: Sets of counts that share a dispersion which is to be estimated. They come in
+            families, whose members' dispersions are alike.
     """
 
-    dispersion: float = np.inf
-    estimated: bool = False
+    dispersion: Any = np.inf
+    estimated: Sequence[Sequence[Ints]] = ()
+
+    @classmethod
+    def matching(cls, mean: Floats, variance: Floats) -> "Counts":
+        """The law with these moments, or Poisson's where the variance is below the mean."""
+        mean = _positive(mean)
+        return cls(mean**2 / np.maximum(variance - mean, 1e-6 * mean))
 
     def residuals(self, mean: Floats, observed: Floats) -> tuple[Floats, Floats]:
         mean, k = _positive(mean), self.dispersion
         half = np.where(observed > 0, _excess(mean, np.where(observed > 0, observed, 1)), mean)
-        if np.isfinite(k):
+        if np.isfinite(k).all():
             half -= _excess(mean + k, observed + k, mean - observed)
         gap, deviation = mean - observed, self.deviation(mean)
         residuals = np.sign(gap) * np.sqrt(2 * np.maximum(half, 0))
@@ -64,7 +86,7 @@ class Counts:
 
     def value(self, mean: Floats, observed: Floats) -> float:
         mean, k = _positive(mean), self.dispersion
-        if np.isfinite(k):
+        if np.isfinite(k).all():
             ways = -special.betaln(k, observed + 1) - np.log(k + observed)
             logs = ways - k * np.log1p(mean / k) - observed * np.log1p(k / mean)
         else:
@@ -75,16 +97,32 @@ class Counts:
         mean = _positive(mean)
         return np.sqrt(mean + mean**2 / self.dispersion)
 
-    def tuned(self, mean: Floats, observed: Floats) -> "Counts":
-        """With the likeliest dispersion for these means, if that is to be estimated."""
+    def tuned(self, mean: Floats, observed: Floats, doubt: Floats | None = None) -> "Counts":
+        """With the likeliest dispersions for these means, if any is to be estimated.
+
+        Fitted means lie nearer the counts than true ones do. `doubt`, the variance of each mean,
+        allows for that (Cox and Reid).
+        """
         if not self.estimated:
             return self
         from scipy.optimize import minimize_scalar
 
-        found = minimize_scalar(
-            lambda log: Counts(np.exp(log)).value(mean, observed), bounds=np.log(_DISPERSIONS)
-        )
-        return replace(self, dispersion=float(np.exp(found.x)))
+        def likeliest(own: Ints, near: float | None = None) -> float:
+            def value(log: float) -> float:
+                loss = Counts(np.exp(log))
+                found = loss.value(mean[own], observed[own])
+                if doubt is not None:
+                    found += np.sum(doubt[own] / loss.deviation(mean[own]) ** 2) / 2
+                return found if near is None else found + ((log - near) / _ALIKE) ** 2 / 2
+
+            return float(minimize_scalar(value, bounds=np.log(_DISPERSIONS)).x)
+
+        dispersion = np.full(len(mean), self.dispersion)
+        for family in self.estimated:
+            common = likeliest(np.concatenate(family))
+            for own in family:
+                dispersion[own] = np.exp(likeliest(own, common) if len(family) > 1 else common)
+        return replace(self, dispersion=dispersion if np.ptp(dispersion) else float(dispersion[0]))
 
     def errors(self, mean: Floats, observed: Floats, rng: np.random.Generator) -> Floats:
         """Randomised quantile residuals: standard normal under the model, even at low counts."""
@@ -95,16 +133,22 @@ class Counts:
     def with_errors(self, mean: Floats, errors: Floats) -> Floats:
         return self._law(mean).ppf(special.ndtr(np.clip(errors, -_FURTHEST, _FURTHEST)))
 
+    def quantile(self, mean: Floats, level: float) -> Floats:
+        return self._law(mean).ppf(level)
+
     def draw(self, mean: Floats, rng: np.random.Generator) -> Floats:
         mean, k = _positive(mean), self.dispersion
-        return 1.0 * rng.poisson(rng.gamma(k, mean / k) if np.isfinite(k) else mean)
+        rates = rng.gamma(k, mean / k) if np.isfinite(k).all() else mean
+        return 1.0 * rng.poisson(np.minimum(rates, 1e18))
 
     def _law(self, mean: Floats) -> Any:
         from scipy import stats
 
         mean, k = _positive(mean), self.dispersion
         return (
-            stats.nbinom(k, k / (k + mean + 1e-15 * k)) if np.isfinite(k) else stats.poisson(mean)
+            stats.nbinom(k, k / (k + mean + 1e-15 * k))
+            if np.isfinite(k).all()
+            else stats.poisson(mean)
         )
 
 

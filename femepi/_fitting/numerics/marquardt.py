@@ -47,6 +47,7 @@ def minimise(
     tolerance: float,
     noise: float,
     damping: float,
+    most: int = MOST_ITERATIONS,
 ) -> Descent:
     """Minimise the sum of squared residuals, until it could fall by only `tolerance` of itself.
 
@@ -64,7 +65,7 @@ def minimise(
     point, growth = start, 2.0
     now, jacobian = linearised(point)
     scale, history = np.zeros(len(start)), []
-    for iteration in range(1, MOST_ITERATIONS + 1):
+    for iteration in range(1, most + 1):
         loss = float(now @ now)
         history.append(loss)
         enough = tolerance * (loss + noise) + 1e-300
@@ -112,7 +113,7 @@ def minimise(
                 point, growth = trial, 2.0
                 continue
         damping, growth = min(damping * growth, 1e30), 2 * growth
-    return Descent(point, MOST_ITERATIONS, False)
+    return Descent(point, most, False)
 
 
 def _damped(curvature: Floats, free: np.ndarray, damping: float) -> Floats:

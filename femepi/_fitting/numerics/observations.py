@@ -1,15 +1,19 @@
 """Observed series, and the linear map that takes a run to its predictions of them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._fem.grid import Grid
 from femepi._fem.system import Series
+from femepi._fitting.numerics.delays import Delay
 
 _STENCIL = 6  # steps in each interpolating polynomial, whose order is twice the scheme's best
 
@@ -19,6 +23,7 @@ class Observed:
     """One series, in order of time and with no missing values.
 
     A value is a level at its time or, with `since`, `offset` plus a count from then to its time.
+    It is reported with a `delay`, if there is one.
     """
 
     label: str
@@ -29,13 +34,19 @@ class Observed:
     since: Floats | None = None
     offset: float = 0.0
     sd: Floats | None = None
+    groups: Any = None
+    delay: Delay | None = None
+    periodic: bool = False  # it counts over named weeks or months
+    running: bool = False  # it counts from time 0
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """All series, end to end in one vector."""
+    """All series, end to end in one vector. `ahead` has their rows after `origin`, to forecast."""
 
     series: tuple[Observed, ...]
+    origin: float | None = None
+    ahead: tuple[Observed, ...] = ()
 
     @cached_property
     def values(self) -> Floats:
@@ -50,7 +61,7 @@ class Data:
         ends = np.cumsum([len(one.values) for one in self.series]).tolist()
         return [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
 
-    def spread(self, each: Sequence[float]) -> Floats:
+    def spread(self, each: Sequence[Any]) -> NDArray[Any]:
         """One number for each series, repeated for each of its values."""
         return np.repeat(each, [len(one.values) for one in self.series])
 
@@ -62,30 +73,36 @@ class Data:
 class Sampler:
     """Predicts `data` from a run. Each series is an integrand, summed over some zones.
 
-    Values are interpolated between equal steps. Unequal ones must land on the data's times.
+    Values are interpolated between the steps of one segment, and so never across a jump.
     """
 
     def __init__(
         self, data: Data, places: Sequence[tuple[int, Bools]], grid: Grid, width: int
     ) -> None:
-        steps = grid.steps
         self.offsets = data.spread([one.offset for one in data.series])
         self._places = np.array(
             [np.outer(zones, np.arange(width) == integrand) for integrand, zones in places], float
         ).reshape(len(places), -1)
-        counted = data.spread([one.since is not None for one in data.series]).astype(bool)
-        since = np.concatenate([0 * s.times if s.since is None else s.since for s in data.series])
-        columns, weights = interpolation(grid.positions(np.stack([data.times, since])), steps)
-        weights[1] *= -1.0 * counted[:, None]
-        # The columns are those of `_stacked`: levels and then running totals, by step and series.
-        series = data.spread(range(len(places)))[:, None]
-        columns = (columns + (steps + 1) * counted[:, None]) * len(places) + series
-        starts = np.arange(len(counted) + 1) * 2 * columns.shape[-1]
-        entries = (np.hstack([*weights]).ravel(), np.hstack([*columns]).ravel(), starts)
-        self._matrix = sparse.csr_array(entries, (len(counted), 2 * (steps + 1) * len(places)))
+        self._width, self._shape = width, (2, grid.steps + 1, len(places))
+        self._counts = any(one.since is not None for one in data.series)
+        known: dict[tuple, sparse.csr_array] = {}
+
+        def at(times: Floats, delay: Delay | None) -> sparse.csr_array:
+            if (key := (times.tobytes(), delay)) not in known:
+                known[key] = delay.weights(times, grid.times) if delay else _between(times, grid)
+            return known[key]
+
+        # The columns are levels and then running totals, by step and series.
+        rows = []
+        for k, one in enumerate(data.series):
+            own, first = at(one.times, one.delay), 0
+            if one.since is not None:
+                own, first = own - at(one.since, one.delay), grid.steps + 1
+            entries = (own.data, (own.indices + first) * len(places) + k, own.indptr)
+            rows.append(sparse.csr_array(entries, (len(one.times), math.prod(self._shape))))
+        self._matrix = sparse.vstack(rows, format="csr")
         self._matrix.eliminate_zeros()
-        self._stacked = np.zeros((2, steps + 1, len(places)))
-        self._counts = bool(counted.any())
+        self._stacked = np.zeros(self._shape)
 
     def __call__(self, series: Series) -> Floats:
         """The predictions less their offsets, which is linear and so serves derivatives too."""
@@ -94,6 +111,26 @@ class Sampler:
         if self._counts:
             totals[1:] = (series.integral.reshape(len(totals) - 1, -1) @ self._places.T).cumsum(0)
         return self._matrix @ self._stacked.ravel()
+
+    def transposed(self, weights: Floats) -> Series:
+        """The cotangent of a run's series, for a weighted sum of the predictions."""
+        levels, totals = (weights @ self._matrix).reshape(self._shape)
+        by_step = (levels, totals[:0:-1].cumsum(0)[::-1])
+        return Series(*((own @ self._places).reshape(len(own), -1, self._width) for own in by_step))
+
+
+def _between(times: Floats, grid: Grid) -> sparse.csr_array:
+    positions = grid.positions(times)
+    segments = np.clip(np.searchsorted(grid.firsts, positions) - 1, 0, len(grid.counts) - 1)
+    columns, weights = np.zeros((len(times), _STENCIL), int), np.zeros((len(times), _STENCIL))
+    counts, firsts = np.array(grid.counts)[segments], grid.firsts[segments]
+    for count in np.unique(counts).tolist():
+        own = counts == count
+        steps, found = interpolation((positions - firsts)[own], count)
+        columns[own, : found.shape[1]] = steps + firsts[own, None]
+        weights[own, : found.shape[1]] = found
+    entries = (weights.ravel(), columns.ravel(), _STENCIL * np.arange(len(times) + 1))
+    return sparse.csr_array(entries, (len(times), grid.steps + 1))
 
 
 def interpolation(positions: Floats, steps: int) -> tuple[Ints, Floats]:

@@ -34,6 +34,16 @@ class Readings:
             definitions = {n: self.read(value) for n, value in scope.definitions.items()}
             self.scope = Scope(definitions, scope.data, scope.states)
         self.names = list(self._tables)
+        self._opened: dict[str, Floats] = {}
+
+    def open(self, keys: Collection[str]) -> list[str]:
+        """Make these courses of steps the end of the plan, row by row, for gradients to reach.
+
+        Returns the keys of those that kernels read, in the plan's order.
+        """
+        nodes = [node for node, _ in self._tables.values() if node.key in keys]
+        self._opened = {node.key: node.course.values for node in nodes}
+        return list(self._opened)
 
     def read(self, expression: sympy.Expr) -> sympy.Expr:
         """With any course that stands in it directly written in those names."""
@@ -47,16 +57,23 @@ class Readings:
         inside = {TIME.name: grid.times + 2 * SAME_TIME * grid.end}
         offsets = [*addressing.offsets.T]
         columns = [*np.moveaxis(addressing.columns, -1, 0)]
-        data, place = [], addressing.size
+        starts = np.cumsum([addressing.size, *(rows.size for rows in self._opened.values())])
+        firsts = dict(zip(self._opened, starts, strict=False))
+        data: list[Floats] = [np.empty(0)]
+        place = int(starts[-1])
         for node, table in self._tables.values():
             column, times = (self._source.evaluate(part, inside) for part in node.args)
             rows = node.course.rows(times)
+            columns.append(column + np.zeros(sites))
+            if node.key in firsts:
+                offsets.append(firsts[node.key] + np.maximum(rows - 1, 0) * table.shape[1])
+                continue
             data.append(table[rows[0] : rows[-1] + 1].ravel())
             offsets.append(place + (rows - rows[0]) * table.shape[1])
-            columns.append(column + np.zeros(sites))
             place += len(data[-1])
         return replace(
             addressing,
+            size=int(starts[-1]),
             offsets=np.column_stack(offsets),
             columns=np.stack(np.broadcast_arrays(*columns), axis=-1).astype(int),
             data=np.concatenate(data),
