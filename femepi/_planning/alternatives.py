@@ -68,7 +68,7 @@ def compared(result: Record, family: Family = ALONE) -> Record:
             again.case.optimisation, starts=before.starts, start_nodes=before.start_nodes
         )
         result = replace(again, study=study, controlled=replace(again.case, optimisation=found))
-    texts = tuple(text_of(constraint) for constraint in study.constraints)
+    texts = tuple(constraint.name or text_of(constraint) for constraint in study.constraints)
     comparison = Alternatives(outcomes=tuple(outcomes.values()), constraints=texts)
     return replace(result, comparison=comparison, scenarios=spread)
 

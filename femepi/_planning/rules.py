@@ -161,7 +161,8 @@ def _shared(
 
 def _filled(values: Floats, pace: Floats, most: float, slopes: Floats, room: Floats) -> Floats:
     """Raise all values at their `pace`. Each stops at `most`, or when a row it uses is full."""
-    pace, room = pace.copy(), np.maximum(room - slopes @ values, 0)
+    pace, left = pace.copy(), room - slopes @ values
+    room = np.where(left > 1e-9 * np.abs(room), left, 0)
     while (rising := pace > 0).any():
         use = slopes @ pace
         with np.errstate(all="ignore"):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,7 @@ class Limits:
             residents = np.ravel([np.bincount(sites.zone, own) for own in by_site], "F")
         for k, constraint in enumerate(self._declared):
             expression, title = self._expressions[k], f"constraint {k + 1} ({text_of(constraint)})"
+            noun = next((nouns[rate] for rate in nouns if _same(rate, expression)), None)
             common: dict[str, Any] = {
                 "number": k,
                 "title": title,
@@ -101,12 +102,12 @@ class Limits:
                 "before": integrands[self.before[k]] if k in self.before else None,
                 "controls": self._controls[k],
                 "slope": partial(self.scope.slope, expression),
-                "meanings": _meanings(constraint, nouns.get(expression)),
+                "meanings": _meanings(constraint, noun),
                 **dict(zip(("min", "max"), self._bounds[k], strict=True)),
             }
             if constraint.cumulative is not None:
                 common |= _through(times, common["min"], common["max"], title)
-                common["rising"] = expression in nouns or not expression.has(sympy.Add)
+                common["rising"] = noun is not None or not expression.has(sympy.Add)
             known = len(limits)
             for place, zones in self._places[k].items():
                 count = float(residents[zones].sum()) if constraint.per else 1.0
@@ -119,6 +120,26 @@ class Limits:
             if len(limits) == known:
                 raise InputError(f"{title} is for each resident, and nobody lives there. Omit per.")
         return limits
+
+
+@lru_cache(maxsize=256)
+def _same(first: sympy.Expr, second: sympy.Expr) -> bool:
+    """Whether they agree at two arbitrary points. Expanding them could take very long."""
+    if first == second or first.is_number or second.is_number:
+        return first == second
+    parts = sorted({*_factors(first), *_factors(second)}, key=str)
+    for point in np.random.default_rng(0).uniform(0.5, 1.5, (2, len(parts))):
+        known = dict(zip(parts, map(sympy.Float, point), strict=True))
+        if not math.isclose(first.xreplace(known), second.xreplace(known), rel_tol=1e-10):
+            return False
+    return True
+
+
+def _factors(node: sympy.Expr) -> list[sympy.Expr]:
+    """What it is a polynomial in."""
+    if node.is_Add or node.is_Mul:
+        return [factor for part in node.args for factor in _factors(part)]
+    return [] if node.is_Number else [node]
 
 
 def _places(constraint: Constraint, space: Space, groups: Groups) -> dict[str, Bools]:
