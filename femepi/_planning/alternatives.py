@@ -69,7 +69,9 @@ def compared(result: Record, family: Family = ALONE) -> Record:
         )
         result = replace(again, study=study, controlled=replace(again.case, optimisation=found))
     texts = tuple(constraint.name or text_of(constraint) for constraint in study.constraints)
-    comparison = Alternatives(outcomes=tuple(outcomes.values()), constraints=texts)
+    comparison = Alternatives(
+        outcomes=tuple(outcomes.values()), constraints=texts, objective=study.objective.name
+    )
     return replace(result, comparison=comparison, scenarios=spread)
 
 

@@ -78,6 +78,7 @@ class Study(Setup):
         solver: Settings of the optimiser.
         output: What a result keeps.
         title: A heading for figures and the report.
+        notes: Assumptions and their sources, which the report lists.
         folder: Where relative paths start.
     """
 

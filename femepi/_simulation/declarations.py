@@ -67,12 +67,18 @@ class Objective:
         final: Integrated over space at the end.
         duration: A plain function of the end time `t`.
         groups: The groups to add up, in place of all.
+        name: What J counts, as a plural such as `"deaths"`, for pictures and the report.
     """
 
     running: str | float = 0
     final: str | float = 0
     duration: str | float = 0
     groups: str | Sequence[str] | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.name is not None:
+            checks.text(self.name, "name")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

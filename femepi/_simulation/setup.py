@@ -51,6 +51,7 @@ class Setup:
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
     title: str = ""
+    notes: str | Sequence[str] | None = None
     folder: Path = field(default_factory=Path.cwd)
 
     def __post_init__(self) -> None:
@@ -69,6 +70,8 @@ class Setup:
                 checks.positive(getattr(self, key), f"time.{key}")
         checks.choice(self.scheme, "time.scheme", SCHEMES)
         checks.text(self.title, "title")
+        if self.notes is not None:
+            put("notes", checks.texts(self.notes, "notes"))
         if self.time_unit is not None:
             checks.text(self.time_unit, "time.unit")
         for key, kind in (("objective", Objective), ("solver", Solver), ("output", Output)):

@@ -30,6 +30,7 @@ _MODEL = ("compartments", "flows", "infected", "people", "movement", "controls")
 _DIRECT = {
     **{key: key for key in ("title", "groups", "initial", "controls", "objective", "constraints")},
     **{key: key for key in ("borders", "travel", "commuting", "scenarios", "solver", "output")},
+    "notes": "notes",
     "fit": "fitting",
 }
 _TABLES = ("model", "parameters", "diffusion", "drift", "domain", "regions", "time", *_DIRECT)
@@ -104,7 +105,7 @@ def require_known_settings(
 
 def _names_in(tables: Mapping[str, Any]) -> set[str]:
     used: set[str] = set()
-    pending: list[Any] = [dict(tables)]
+    pending: list[Any] = [table for key, table in tables.items() if key != "notes"]
     while pending:
         value = pending.pop()
         if isinstance(value, str):

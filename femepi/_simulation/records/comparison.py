@@ -15,6 +15,7 @@ class Alternatives:
 
     outcomes: tuple[Outcome, ...]
     constraints: tuple[str, ...]  # what each of the study's constraints bounds
+    objective: str | None = None  # the name of what J counts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
