@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 from morocco_steps import DIFFUSION, STEP, study_on_morocco
-from peers import euler_steps, squares, tuberculosis
+from peers import euler_steps, scenarios, squares, tuberculosis
 from timing import Row, coarsest, race, seconds, timed
 
 import femepi as fe
@@ -104,6 +104,42 @@ def control():
             theirs / time,
             "≥ 10",
         )
+
+
+def sweep():
+    flows = ["S -> E: beta*S*I/N", "E -> I: sigma*E", "I -> R: gamma*I"]
+    parameters = {"beta": 0.3, "sigma": scenarios.SIGMA, "gamma": 0.1}
+    model = fe.Model(compartments=[*"SEIR"], flows=flows, parameters=parameters)
+    initial = dict(zip("SEIR", scenarios.START, strict=True))
+    grid = {"parameters.beta": scenarios.BETAS, "parameters.gamma": scenarios.GAMMAS}
+    exact = scenarios.reference()
+
+    def worst(infections):
+        return 1 + np.abs(infections / exact - 1).max()
+
+    def ours(**options):
+        study = fe.Study(model=model, initial=initial, end=scenarios.END, **options)
+        return fe.sweep(study, grid)["baseline.infections"]
+
+    step = coarsest((2, 1.6, 1.25, 1, 0.8, 0.5, 0.4), lambda h: worst(ours(step=h)), 1, 1e-4)
+    assert worst(ours(tolerance=1e-4)) < 1 + 1e-4
+    solver = cache(scenarios.with_diffrax)
+    tolerances = (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
+    rtol = coarsest(tolerances, lambda r: worst(solver(r, peaks=False)()[0]), 1, 1e-4)
+    peers = [solver(rtol, peaks=peaks) for peaks in (True, False)]
+    assert all(worst(peer()[0]) < 1 + 1e-4 for peer in peers)
+    *mine, daily, last = race(
+        lambda: ours(step=step), lambda: ours(tolerance=1e-4), *peers, rounds=9
+    )
+    for time, how in zip(mine, (f"in steps of {step}", "choosing their own steps"), strict=True):
+        for theirs, what in ((daily, "with daily peaks"), (last, "for the last state alone")):
+            yield Row(
+                "1,000 well-mixed scenarios, to 0.01% in infections",
+                f"{seconds(time)} {how}",
+                f"diffrax {seconds(theirs)} {what}, at rtol {rtol:g}",
+                theirs / time,
+                "≥ 3",
+            )
 
 
 @cache

@@ -14,7 +14,7 @@ import races
 BENCHMARKS = {
     work.__name__: work
     for work in (
-        *(races.step, races.baseline, races.optimum, races.control),
+        *(races.step, races.baseline, races.optimum, races.control, races.sweep),
         *(morocco_steps.gradient, morocco_steps.scale, morocco_steps.memory, commands.commands),
         *(changing_movement.changing_step, changing_movement.changing_run),
         *(contacts.groups, contacts.districts),

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.parallel import check_workers, map_cases
 from femepi._experiments.fingerprints import Fingerprints
 from femepi._experiments.grids import cases_of
+from femepi._experiments.together import side_by_side
 from femepi._experiments.variants import Variants, variants_of
 from femepi._files.archive import package_versions
 from femepi._files.publishing import check_writable
@@ -73,14 +75,20 @@ def sweep(
     variants = variants_of(study, checks.table(settings or {}, "settings"))
     store = _Store(None if out is None else Path(out), variants, cases, baseline)
     rows = {index: row for index in range(len(cases)) if (row := store.read(index)) is not None}
-    left = [index for index in range(len(cases)) if index not in rows]
-    if left:
+    found = len(rows)
+    if executor is None:
+        left = [index for index in range(len(cases)) if index not in rows]
+        for indices, content, warnings in side_by_side(variants, cases, left, baseline):
+            for index, row in zip(indices, _rows(content, warnings, len(indices)), strict=True):
+                rows[index] = row
+                store.write(index, row)
+    if left := [index for index in range(len(cases)) if index not in rows]:
         work = partial(_figures, variants, baseline)
         # Asked for first, so that the workers get the study without what the check builds.
         outcomes = map_cases(work, [cases[k] for k in left], workers=workers, executor=executor)
         if not rows:
             _require_runnable(variants, cases)
-        label = f"sweep ({len(rows):,} found done)" if rows else "sweep"
+        label = f"sweep ({found:,} found done)" if found else "sweep"
         with closing(outcomes), progress.task(label, len(left), "case") as advance:
             for outcome in outcomes:
                 index, failed = left[outcome.index], outcome.error is not None
@@ -94,7 +102,7 @@ def sweep(
                     store.write(index, rows[index])
                 advance()
     table = [{**_cells(case), **rows[index]} for index, case in enumerate(cases)]
-    names = dict.fromkeys(name for row in table for name in row)
+    names = dict.fromkeys(chain.from_iterable(dict.fromkeys(map(tuple, table))))
     columns = sorted(names, key=lambda name: name in ("error", "warnings"))
     if out is not None:
         write_csv(Path(out) / TABLE, columns, ([row.get(c) for c in columns] for row in table))
@@ -107,6 +115,13 @@ def sweep(
 def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Any]) -> Row:
     study = variants(settings).replace(output=Output(frames=2))
     return dict(_flat((study.baseline() if baseline else study.run()).summary(), ""))
+
+
+def _rows(content: dict[str, Any], warnings: list[str], count: int) -> Iterator[Row]:
+    """From a summary with an array in place of each figure that differs among the cases."""
+    flat = {"status": "ok", **dict(_flat(content, "")), "error": "", "warnings": " ".join(warnings)}
+    columns = [v.tolist() if isinstance(v, np.ndarray) else [v] * count for v in flat.values()]
+    return (dict(zip(flat, row, strict=False)) for row in zip(*columns, strict=True))
 
 
 def _flat(value: object, name: str) -> Iterator[tuple[str, object]]:
@@ -122,6 +137,8 @@ def _flat(value: object, name: str) -> Iterator[tuple[str, object]]:
 
 def _cells(case: Mapping[str, Any]) -> Row:
     """Lists and tables as text, so that the rows can be grouped by them."""
+    if all(type(value) in (int, float, str) for value in case.values()):
+        return dict(case)
     nested = np.ndarray | Mapping | list | tuple
 
     def plain(value: object) -> object:

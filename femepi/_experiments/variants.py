@@ -23,6 +23,10 @@ class StudyVariants:
     def folder(self) -> Path:
         return self.study.folder
 
+    @property
+    def well_mixed(self) -> bool:
+        return self.study.domain is None
+
     def content(self) -> object:
         """Everything that the results depend on, but for the files that it names."""
         domain = self.study.domain
@@ -41,6 +45,11 @@ class FileVariants:
     fixed: Mapping[str, Any]
     folder: Path
     _last: tuple[str, Domain | None] = ("", None)
+
+    @property
+    def well_mixed(self) -> bool:
+        """Before any case's own settings."""
+        return "domain" not in study_tables.apply_settings(self.written, self.fixed)
 
     def content(self) -> object:
         changed = study_tables.apply_settings(self.written, self.fixed)

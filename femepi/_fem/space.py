@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -54,16 +54,17 @@ class Elimination:
 
 
 class Space:
-    """P1 elements with lumped mass on `domain`, or one node of mass 1 without a domain.
+    """P1 elements with lumped mass on `domain`, or else `copies` unconnected nodes of mass 1.
 
     Nodal arrays and sites inside the solver are in this class's order, not the domain's.
     """
 
-    def __init__(self, domain: Terrain | None) -> None:
+    def __init__(self, domain: Terrain | None, copies: int = 1) -> None:
         self.domain = domain
+        self.order: Ints
         if domain is None:
-            sites = Sites.well_mixed()
-            self.order = cuts = np.zeros(1, int)
+            sites = Sites.well_mixed(copies)
+            self.order, cuts = np.arange(copies), np.zeros(1, int)
         else:
             sites = domain.sites
             self.order, cuts = dissect(domain.points, sparse.tril(self._adjacency(), -1).coords)
@@ -190,6 +191,11 @@ class Space:
 _spaces = once_each(Space)
 
 
-def space_of(domain: Terrain | None) -> Space:
+@lru_cache(maxsize=64)
+def _unconnected(copies: int) -> Space:
+    return Space(None, copies)
+
+
+def space_of(domain: Terrain | None, copies: int = 1) -> Space:
     """The space of a domain, built once and shared by every study on it."""
-    return Space(None) if domain is None else _spaces(domain)
+    return _unconnected(copies) if domain is None else _spaces(domain)

@@ -51,6 +51,7 @@ class Problem:
     """`free` parameters can be changed and differentiated; `observed` expressions are recorded.
 
     One that is to be added up over some groups only has their labels in `observed_groups`.
+    With `copies`, a well-mixed study has a node for each of the numbers given for some keys.
 
     Attributes:
         scope: Every definition, with data at the sites.
@@ -68,11 +69,13 @@ class Problem:
         free: Sequence[str] = (),
         observed: Mapping[str, Any] | None = None,
         observed_groups: Mapping[str, Any] | None = None,
+        copies: Mapping[str, Floats] | None = None,
     ) -> None:
         self.study, self.model, self.free = study, study.model, tuple(free)
-        self.space, self.network = space_of(study.domain), network_of(study.model)
+        self.space = space_of(study.domain, max(map(len, (copies or {}).values()), default=1))
+        self.network = network_of(study.model)
         self.compartments = tuple(self.model.compartments)
-        values = self.values = Values(self.space, study)
+        values = self.values = Values(self.space, study, copies)
         self.groups = values.groups
         self.common = [n for n in self.compartments if self.groups and n not in self.network.people]
         self.timed = {name: timed(study, name) for name in study.controls}

@@ -30,7 +30,9 @@ from femepi._simulation.setup import Setup
 class Values:
     """Reads users' values, keeps the arrays they need, and remembers where each name was used."""
 
-    def __init__(self, space: Space, study: Setup) -> None:
+    def __init__(
+        self, space: Space, study: Setup, copies: Mapping[str, Floats] | None = None
+    ) -> None:
         self.space, self.study, self.folder = space, study, study.folder
         self.uses: list[tuple[str, sympy.Expr]] = []
         self.by_group = GroupValues(space, study, self.expression)
@@ -41,6 +43,7 @@ class Values:
         self._nodal: dict[str, Floats] = {}
         self._zonal: dict[str, Floats] = {}
         self._cellular: dict[str, Floats] = {}
+        self._copies = copies or {}
         if (domain := space.domain) is not None:
             self._nodal = {**domain.point_data, "x": domain.points[:, 0], "y": domain.points[:, 1]}
             if domain.population is not None:
@@ -54,6 +57,9 @@ class Values:
 
     def field(self, value: Any, key: str, *, default: float | None = None) -> sympy.Expr:
         """A value in any of its forms. `default` fills what a table by region leaves out."""
+        if key in self._copies:
+            self._nodal[f"array {key}"] = self._copies[key]
+            return sympy.Symbol(f"array {key}")
         if self.by_group.is_matrix(value) and key.startswith("parameters."):
             return self.by_group.matrix(value, key, self.expression)
         if self.by_group.is_by_group(value):

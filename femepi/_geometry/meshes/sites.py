@@ -50,9 +50,9 @@ class Sites:
         return cls(node, zone, table.data, cell_zone, zones, membership)
 
     @classmethod
-    def well_mixed(cls) -> "Sites":
-        first = np.zeros(1, np.int64)
-        return cls(first, first, np.ones(1), first[:0], 1, {})
+    def well_mixed(cls, copies: int = 1) -> "Sites":
+        nodes = np.arange(copies, dtype=np.int64)
+        return cls(nodes, 0 * nodes, np.ones(copies), nodes[:0], 1, {})
 
     @cached_property
     def mass(self) -> Floats:

@@ -62,7 +62,7 @@ def reproduction_number(problem: Problem) -> Threshold:
         rows = [group * count + k for group in range(problem.groups.count) for k in own]
         whole = operator.local([0])[0] if operator.active else np.zeros((operator.width,) * 2)
         matrix = whole[np.ix_(rows, rows)]
-    caveat = _caveat(problem, known)
+    (caveat,) = _caveats(problem, known)
     return Threshold(operator.value(), infected, matrix, operator, caveat)
 
 
@@ -83,6 +83,17 @@ def verdict(problem: Problem) -> Verdict:
         reason = str(error) if known else f"R0 could not be computed ({type(error).__name__})."
         return Verdict(None, problem.network.carriers, reason[0].upper() + reason[1:])
     return Verdict(found.value, found.infected, found.caveat)
+
+
+def r0_of_copies(problem: Problem) -> tuple[Floats, list[str | None]] | None:
+    """R0 and its caveat in each copy of a well-mixed study, or None if any of them lacks it."""
+    try:
+        state, known = _setting(problem, None)
+        values = _operator(problem, state, known, None).radii(np.arange(problem.space.nodes))
+    except _FAILURES:
+        return None
+    caveats = _caveats(problem, known)
+    return values, caveats * (len(values) // len(caveats))
 
 
 def defined_r0(problem: Problem, changes: Mapping[str, float] | None = None) -> float | None:
@@ -188,8 +199,11 @@ def _slopes(problem: Problem, known: dict[str, Any]) -> Slopes:
     return Slopes(problem.scope, problem.space, problem.compartments, problem.groups.count, known)
 
 
-def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
-    """Why R0 would be another at a later time, with no infection and no control."""
+def _caveats(problem: Problem, known: dict[str, Any]) -> list[str | None]:
+    """Why R0 would be another at a later time, with no infection and no control.
+
+    There is one answer, or one for each copy of a well-mixed study.
+    """
     network, scope = problem.network, problem.scope
     scope = Scope({n: v for n, v in scope.definitions.items() if n not in problem.timed}, {})
     infected = set(network.carriers)
@@ -202,15 +216,18 @@ def _caveat(problem: Problem, known: dict[str, Any]) -> str | None:
     used |= scope.reach(e for name in infected & moving.keys() for e in moving[name].expressions)
     used |= scope.reach([SCALE] if problem.journeys else [])
     if "t" in used | scope.reach([*(flow.rate for flow in flows), *leaving]):
-        return "It holds only for time 0, as rates change with time."
+        return ["It holds only for time 0, as rates change with time."]
     if hosts & set(problem.borders.names):
-        return "It holds only for time 0, as the uninfected cross the border."
+        return ["It holds only for time 0, as the uninfected cross the border."]
+    copies = problem.space.nodes if problem.space.domain is None else 1
+    restless = np.zeros(copies, bool)
     for name in hosts:
         into = sum(problem.scope.evaluate(f.arriving, known) for f in flows if f.target == name)
         out = sum(problem.scope.evaluate(f.leaving, known) for f in flows if f.source == name)
-        if np.any(np.abs(into - out) > 1e-3 * np.abs(into + out) + 1e-100):
-            return "It holds only for time 0, as the uninfected population is not at rest."
-    return None
+        apart = np.abs(into - out) > 1e-3 * np.abs(into + out) + 1e-100
+        restless |= apart if copies > 1 else np.any(apart)
+    note = "It holds only for time 0, as the uninfected population is not at rest."
+    return [note if own else None for own in restless.tolist()]
 
 
 def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> Floats:

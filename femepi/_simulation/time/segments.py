@@ -57,9 +57,13 @@ class Segments:
 
     def weigh(self, rates: Floats, step: float) -> None:
         """Shorten this step in pulses, and where rates are unusually fast."""
-        usual = max(float(rates @ np.diff(self.edges)) / self.end, 0.1 / step)
+        self.weights = self.weights_for(rates, step)
+
+    def weights_for(self, rates: Floats, step: float) -> Floats:
+        """The segments are the last axis."""
+        usual = np.maximum(rates @ np.diff(self.edges) / self.end, 0.1 / step)[..., None]
         haste = np.where(rates >= 4 * usual, rates / usual, 1.0)
-        self.weights = _power_of_two(np.maximum(haste, 1.9 * step / self._resolving()))
+        return _power_of_two(np.maximum(haste, 1.9 * step / self._resolving()))
 
     def grid(self, pace: float) -> Grid:
         """Short segments get a share of the steps, so that their errors shrink with the rest."""
@@ -137,6 +141,11 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
 
     It is taken at time 0 or, at a sample of the sites, within each segment.
     """
+    return rates_at_sites(problem, bound, edges).max(axis=1)
+
+
+def rates_at_sites(problem: Problem, bound: str, edges: Floats | None = None) -> Floats:
+    """The same as (segments, sites), with one column if all sites are alike."""
     scope, known = problem.scope, problem.at_start(bound)
     leaving = map(problem.borders.outflow, problem.compartments)
     rates = [rate - out for rate, out in zip(problem.network.rates(), leaving, strict=True)]
@@ -144,7 +153,7 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
         rate - leaving_rate(problem.journeys, name) * sympy.Symbol(name)
         for rate, name in zip(rates, problem.compartments, strict=True)
     ]
-    if edges is not None:
+    if edges is not None and (problem.space.domain is not None or scope.operators(rates)):
         scope, rates = scope.frozen(rates, known)
         zone = problem.space.sites.zone
         spread = np.linspace(0, len(zone) - 1, _SITES_SAMPLED).astype(int)
@@ -153,11 +162,13 @@ def fastest_rates(problem: Problem, bound: str, edges: Floats | None = None) -> 
         sites = sites[:: math.ceil(len(sites) * len(edges) * problem.groups.count / 2e6)]
         data = {k: at_some(v, sites) for k, v in (scope.data | known).items()}
         scope = Scope(scope.definitions, data, scope.states)
-        known = {TIME.name: ((edges[1:] + edges[:-1]) / 2)[:, None, None]}
-    fastest = np.zeros(1 if edges is None else len(edges) - 1)
+        known = {}
+    if edges is not None:
+        known[TIME.name] = ((edges[1:] + edges[:-1]) / 2)[:, None, None]
+    fastest = np.zeros((1 if edges is None else len(edges) - 1, 1))
     for rate, name in zip(rates, problem.compartments, strict=True):
         slope = np.array(np.abs(scope.slope(rate, name, known)), ndmin=3)
-        fastest = np.maximum(fastest, np.where(np.isfinite(slope), slope, 0).max(axis=(1, 2)))
+        fastest = np.maximum(fastest, np.where(np.isfinite(slope), slope, 0).max(axis=1))
     return fastest
 
 

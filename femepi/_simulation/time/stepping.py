@@ -29,7 +29,7 @@ from femepi._simulation.time.segments import (
 
 _MOST_GROWTH = 256  # a solution that still fails at this many times the steps has blown up
 _FOR_HIDDEN_JUMPS = 2e8  # node steps; beyond them, the error is reported and not pursued
-_FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
+FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
 _NEAR = 0.02  # an error of this size is no sign of a blow-up
 _MARGIN = 0.8  # the error is an estimate
 
@@ -85,7 +85,7 @@ class StepChooser:
         self._fewest = 200 if cheap else 32
         days = whole_parts(end, [1.0], CHEAP_PARTS)
         self._multiple = days or 1
-        first = step or end / self.rounded(self._fewest)
+        first = self._first = step or end / self.rounded(self._fewest)
         inherited = step.grid.edges[:-1] if isinstance(step, Pace) else ()
         pulses = NO_PULSES if inherited else jumps.pulses(first)
         dated = control_times(problem, end)
@@ -94,7 +94,7 @@ class StepChooser:
         self._hidden, self.smooth = jumps.hidden, not (sudden or jumps.hidden)
 
         # Controls' times alone are met by equal steps, if few will do.
-        parts = None
+        parts, self._weighed = None, False
         if not (sudden or inherited):
             most = MAX_STEPS if step else max(CHEAP_PARTS, 2 * len(breaks) + 2)
             parts = whole_parts(end, breaks.tolist(), most)
@@ -106,6 +106,7 @@ class StepChooser:
         if days and not step:
             self._segments.land_on_days()
         if not step:
+            self._weighed = True
             self._segments.weigh(fastest_rates(problem, "min", self._segments.edges), first)
 
     def choose(
@@ -162,9 +163,7 @@ class StepChooser:
 
     def more(self, grid: Grid, error: float) -> Grid:
         """The grid that should bring this error within the tolerance."""
-        # Far from the tolerance the reactions dominate, which are third order in `imex2`.
-        order = 2.7 if self.order == 2 and error > 3 * self.tolerance else self.order
-        growth = min(16, 1.1 * (error / self.tolerance) ** (1 / order))
+        growth = float(self._growth(error))
         if self._hidden:
             growth = min(max(growth, 1.5), max(1.5, MAX_STEPS / 4 / grid.steps))
         if growth * grid.steps > MAX_STEPS:
@@ -206,6 +205,11 @@ class StepChooser:
                 error = max(error, 2 * max(map(_difference_at_end, probes(other), own)))
         return error
 
+    def _growth(self, error: Floats | float) -> Floats:
+        # Far from the tolerance the reactions dominate, which are third order in `imex2`.
+        order = np.where((self.order == 2) & (error > 3 * self.tolerance), 2.7, self.order)
+        return np.minimum(16, 1.1 * (error / self.tolerance) ** (1 / order))
+
     def _affordable(self, first: Grid) -> float:
         most = min(_FOR_HIDDEN_JUMPS / self.problem.space.nodes, MAX_STEPS / 4)
         return min(max(4 * first.steps, most), MAX_STEPS / 2)
@@ -213,9 +217,9 @@ class StepChooser:
     def _stable_steps(self, at_bounds: bool) -> float:
         """A large `max` often stands for no bound at all, so it counts only up to a point."""
         bounded = self.end * self._fastest_rate("max")
-        if at_bounds or bounded <= _FOR_BOUNDS:
+        if at_bounds or bounded <= FOR_BOUNDS:
             return bounded
-        return max(_FOR_BOUNDS, self.end * self._fastest_rate("min"))
+        return max(FOR_BOUNDS, self.end * self._fastest_rate("min"))
 
     def _fastest_rate(self, bound: str) -> float:
         segments = self._segments
