@@ -14,6 +14,7 @@ from femepi._planning.plan_table import by_region
 from femepi._planning.rules import Rule, Sharing
 from femepi._simulation.controls import Columns, Schedule
 from femepi._simulation.declarations import RULES, Constraint, Output
+from femepi._simulation.groups.bands import study_bands
 from femepi._simulation.limits import Limit, breach
 from femepi._simulation.problem import Problem
 from femepi._simulation.records.case import Simulation
@@ -103,20 +104,24 @@ def _sharings(problem: Problem, controls: list[str]) -> dict[str, Sharing]:
     if problem.network.infected:
         found[_INCIDENCE] = following([problem.integrands[problem.infections]])
     if any(problem.controls[name].by for name in controls):
-        if re.search(r"\bages?\b|^age", fold(problem.groups.key)):
-            found[_OLDEST] = following(people, -_ages(problem.groups.labels))
+        if (ages := _ages(problem)) is not None:
+            found[_OLDEST] = following(people, -ages)
         if matrices := list(problem.values.by_group.matrices.values()):
             found[_CONTACTS] = following(people, -np.sum(matrices, axis=(0, 2)))
     return found | {_EQUAL: Sharing(lambda _, zones: np.ones(zones.shape[1]))}
 
 
-def _ages(labels: tuple[str, ...]) -> Floats:
-    """By the labels' numbers or, without those, as listed, unless the list starts with the old."""
-    numbers = [[float(n) for n in re.findall(r"\d+", label)] for label in labels]
-    if all(numbers):
-        return np.array([np.mean(own) + 1e-3 * k for k, own in enumerate(numbers)])
-    old_first = re.search("old|elder|senior", labels[0].lower())
-    return np.arange(len(labels)) * (-1.0 if old_first else 1.0)
+def _ages(problem: Problem) -> Floats | None:
+    """The groups' first years or, without those, their order, unless that starts with the old."""
+    groups = problem.groups
+    bands, labels = study_bands(groups, problem.study.groups or {}), groups.labels
+    if not re.search(r"\bage", fold(groups.key)) and "bands" not in (problem.study.groups or {}):
+        return None
+    if bands is not None:
+        return 1.0 * bands.argmax(axis=1)
+    return np.arange(len(labels)) * (
+        -1.0 if re.search("old|elder|senior", labels[0].lower()) else 1.0
+    )
 
 
 def _caps(limit: Limit, name: str) -> bool:

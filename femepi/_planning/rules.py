@@ -153,7 +153,11 @@ def _shared(
             slopes, room = (
                 np.concatenate([a, b[short]]) for a, b in zip(caps, floors, strict=True)
             )
-            values = _filled(values, pace * tier * floors[0][short].any(axis=0), most, slopes, room)
+            # The floors fill at one pace, so that all are met at the same time.
+            lacking, use = (floors[1] - floors[0] @ values)[short], floors[0][short] @ (pace * tier)
+            haste = np.divide(lacking, use, out=np.zeros(len(use)), where=use > 0)
+            haste = (haste[:, None] * (floors[0][short] > 0)).max(axis=0, initial=0)
+            values = _filled(values, pace * tier * haste, most, slopes, room)
     for tier in tiers:
         values = _filled(values, pace * tier, most, *caps)
     return values

@@ -106,7 +106,7 @@ def _side_by_side(given: Any, key: str) -> list[Settings]:
 
 def _dotted(table: Mapping[str, Any], key: str, above: str = "") -> dict[str, list[Any]]:
     """Without quotes, TOML reads a dotted key as tables within tables."""
-    lists = {}
+    lists: dict[str, list[Any]] = {}
     for name, values in table.items():
         split_key(name := above + name)
         if isinstance(values, Mapping):

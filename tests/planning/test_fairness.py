@@ -141,3 +141,31 @@ def test_constraints_that_contradict_each_other_are_named_together():
 def test_faults_are_named(given, words):
     with pytest.raises(fe.InputError, match=words):
         town(INFECTIONS, [given]).optimize()
+
+
+def test_floors_and_rules_by_age():
+    study = fe.Study(
+        fe.Model(
+            ["S -> I: 0.03*S*mix(contacts, I/N)", "I -> R: 0.2*I", "S -> R: u*S"],
+            parameters={"contacts": {"age": [[2, 2, 1], [1, 9, 4], [1, 3, 6]]}},
+        ),
+        groups={"age": ["60+", "0-14", "15-59"]},
+        initial={"S": {"age": [2e5, 3e5, 5e5]}, "I": 10},
+        end=56,
+        step=1,
+        controls={"u": fe.Control(max=0.05, period=14, by="age")},
+        objective=fe.Objective(running="I"),
+        constraints=[
+            budget(1e5),
+            fe.Constraint(total="u*S", each="age", per="population", min=0.02),
+        ],
+        solver=fe.Solver(starts=1),
+        output=fe.Output(compare=True),
+    )
+    result = study.run()
+    assert {*attained(result)[1].binding} == {"60+", "15-59"}
+    doses = result.comparison.table()[[f"doses to {age}" for age in study.groups["age"]]]
+    assert doses.loc["optimal plan"].tolist() == pytest.approx([4e3, 86e3, 10e3], rel=1e-3)
+    assert doses.loc["most contacts first"].tolist() == pytest.approx([4e3, 86e3, 10e3], rel=1e-3)
+    assert doses.loc["oldest first"].tolist() == pytest.approx([84e3, 6e3, 10e3], rel=1e-3)
+    assert doses.loc["equal shares"].tolist() == pytest.approx([1e5 / 3] * 3, rel=1e-3)

@@ -133,3 +133,22 @@ def test_an_optimum_that_a_rule_beats_is_sought_again_from_it():
     found = alternatives.compared(poor)
     assert found.objective == pytest.approx(best.objective, rel=1e-2)
     assert found.objective <= min(one.objective for one in found.comparison.outcomes)
+
+
+def test_the_refits_of_a_fit_are_scenarios_and_later_ones_stay_unseen(tmp_path):
+    study = uncertain().replace(scenarios=None)
+    ill = study.baseline().totals("I").loc[4:40:4]
+    noisy = ill * np.random.default_rng(0).normal(1, 0.1, len(ill))
+    fitting = {
+        "data": {"time": list(ill.index), "ill": list(noisy)},
+        "observe": {"ill": "I"},
+        "estimate": {"beta": [0.1, 0.6]},
+    }
+    with pytest.warns(fe.FemepiWarning, match="too few"):
+        fit = study.replace(fitting=fitting).fit(bootstrap=5, workers=1)
+    fit.save(tmp_path)
+    spread = study.replace(scenarios={"fit": tmp_path, "samples": 3}).optimize().scenarios
+    betas = [one.settings["parameters.beta"] for one in (*spread.planned, *spread.unseen)]
+    assert (len(spread.planned), betas) == (3, fit.samples()["beta"].tolist())
+    with pytest.raises(fe.InputError, match="the fit has 5 refits"):
+        study.replace(scenarios={"fit": fit, "samples": 6}).optimize()
