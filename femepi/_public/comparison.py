@@ -29,7 +29,7 @@ class Comparison(Alternatives):
         """The people infected against time, and what each case gains."""
         from femepi._views.pictures.comparisons import comparison_charts, side_by_side
 
-        return side_by_side(comparison_charts(self.outcomes))
+        return side_by_side(comparison_charts(self.outcomes, self.objective))
 
     def __str__(self) -> str:
         rows = written(self)

@@ -2,6 +2,7 @@
 
 from femepi._simulation.records.digits import Digits
 from femepi._simulation.records.record import Record
+from femepi._views.savings import heading
 
 _MOST_CONTROLS = 3
 
@@ -21,7 +22,9 @@ def group_rows(result: Record, most: int) -> tuple[list[str], list[list[str]], s
     for name in list(result.case.doses)[:_MOST_CONTROLS] if after else ():
         columns[f"Doses ({name})"] = [digits((after or {})[a].doses[name]) for a in labels]
     for key, groups in cases.items() if split.objectives.any() else ():
-        columns[f"J{titles[key]}"] = [digits(groups[a].objective) for a in labels]
+        columns[heading(result.study.objective.name, "J") + titles[key]] = [
+            digits(groups[a].objective) for a in labels
+        ]
     note = ""
     if len(labels) < len(split.labels):
         note = f"These are the {len(labels)} worst hit of {len(split.labels)} groups."

@@ -3,27 +3,47 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from femepi._simulation.records.digits import Digits
 from femepi._simulation.records.outcome import Outcome
 from femepi._views.pictures.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
-from femepi._views.pictures.style import CASES, COLOURS, clipped, number_ticks, styled
+from femepi._views.pictures.style import CASES, COLOURS, Style, clipped, number_ticks, styled
+from femepi._views.savings import heading
 
-_RULES = {
+_STYLES: dict[str, Style] = {
     "no action": CASES["baseline"],
     "by population": {"color": COLOURS[1], "linestyle": "-."},
     "by incidence": {"color": COLOURS[4], "linestyle": ":"},
+    "oldest first": {"color": COLOURS[3], "linestyle": (0, (5, 1))},
+    "most contacts first": {"color": COLOURS[6], "linestyle": (0, (1, 1))},
+    "equal shares": {"color": COLOURS[7], "linestyle": (0, (3, 1, 1, 1))},
+    "central plan": {"color": COLOURS[5], "linestyle": "-"},
 }
 
 
-def comparison_charts(outcomes: Sequence[Outcome]) -> list[Chart]:
+def style_of(case: str) -> Style:
+    return _STYLES.get(case, CASES["controlled"])
+
+
+def comparison_charts(outcomes: Sequence[Outcome], noun: str | None = None) -> list[Chart]:
+    """The last shows J, which is what the plan was made to lower, if the study has one."""
     baseline, *others = outcomes
-    title, gains = _gains(baseline, others)
-    charts = [Chart("comparison", title, partial(_bars, others, gains), margin=1.15)]
-    if baseline.infected is not None:
-        charts.insert(0, Chart("alternatives", "Infected", partial(_curves, outcomes)))
+    margin = 0.35 + 0.06 * max(13, *(len(outcome.name) for outcome in outcomes))
+    charts = []
+    if baseline.infections is not None:
+        charts.append(Chart("alternatives", "Infected", partial(_curves, outcomes)))
+        title, gains = _gains(baseline, others)
+        charts.append(Chart("comparison", title, partial(_bars, others, gains), margin))
+    costs = [outcome.objective for outcome in outcomes]
+    infections = [outcome.infections or 0 for outcome in outcomes]
+    if not charts or (any(costs) and not np.allclose(costs, infections, rtol=1e-6, atol=0)):
+        ranked = sorted(outcomes, key=lambda outcome: -outcome.objective)
+        paint = partial(_bars, ranked, sorted(costs, reverse=True))
+        title = f"{clipped(heading(noun), 24)} under the plan and the rules"
+        charts.append(Chart("comparison-cost", title, paint, margin))
     return charts
 
 
@@ -64,16 +84,18 @@ def _gains(baseline: Outcome, others: Sequence[Outcome]) -> tuple[str, list[floa
 
 def _curves(outcomes: Sequence[Outcome], axes: Axes) -> None:
     lines = [
-        axes.plot(o.times, o.infected, label=o.name, **_RULES.get(o.name, CASES["controlled"]))[0]
+        axes.plot(o.times, o.infected, label=o.name, **style_of(o.name))[0]
         for o in outcomes
         if o.infected is not None
     ]
     axes.set(xlim=(0, outcomes[0].times[-1]), ylim=(0, None))
-    finish(axes, "time", "people", lines)
+    finish(axes, "time", "people", lines if len(lines) <= 4 else ())
+    if len(lines) > 4:
+        axes.legend(fontsize=7.5, labelspacing=0.25, borderaxespad=0)
 
 
 def _bars(outcomes: Sequence[Outcome], gains: Sequence[float], axes: Axes) -> None:
-    colours = [_RULES.get(o.name, CASES["controlled"])["color"] for o in outcomes]
+    colours = [style_of(o.name)["color"] for o in outcomes]
     bars = axes.barh([outcome.name for outcome in outcomes], gains, 0.6, color=colours)
     axes.bar_label(bars, [Digits()(gain) for gain in gains], padding=3)
     axes.invert_yaxis()

@@ -95,7 +95,7 @@ def _lines(
     for (label, values), colour in zip(curves.items(), COLOURS, strict=False):
         if label in before:
             axes.plot(times, before[label], c=colour, ls="--", lw=0.9)
-        lines += axes.plot(times, values, c=colour, label=clipped(label, 10))
+        lines += axes.plot(times, values, c=colour, label=clipped(label, 14))
     axes.set_xlim(0, result.case.end)
     axes.set_ylim(min(0, axes.dataLim.y0), 1.04 * axes.dataLim.y1 or 1)
     finish(axes, time_label(result.study), unit, lines)

@@ -51,30 +51,33 @@ def overview(result: Record) -> Figure:
     lines = textwrap.wrap(_headline(result), int(13 * width))
     top = 0.3 + 0.26 * len(title) + 0.2 * len(lines)
 
-    groups, tall = [], 0.0
+    groups, charts_top = [], top
     if domain is not None:
         painter = MapPainter(domain, pixels=420)
         groups = [_people(result, painter), *control_maps(result, painter)[:_MOST_CONTROL_MAPS]]
-        rows, across = painter.raster.shape
-        room = width / sum(len(group.images) for group in groups)
-        tall = min(_TALLEST_MAP, (room - 0.5) * rows / across)
-    charts_top = top + (_ABOVE_MAP + tall + _BELOW_MAP if groups else 0)
+        charts_top += map_height(width, painter, groups)
 
     with styled():
         sheet = Sheet(width, charts_top + HEIGHT * math.ceil(len(shown) / columns))
         sheet.text(0.15, 0.15, "\n".join(title), size=13, weight="bold")
         sheet.text(0.15, 0.2 + 0.26 * len(title), "\n".join(lines), size=10, c=FAINT)
         if groups:
-            _place_maps(sheet, painter, groups, top, tall)
+            place_maps(sheet, painter, groups, top)
         for k, chart in enumerate(shown):
             row, column = divmod(k, columns)
             chart.place(sheet, column * width / columns, charts_top + row * HEIGHT, width / columns)
     return sheet.figure
 
 
-def _place_maps(
-    sheet: Sheet, painter: MapPainter, groups: list[MapGroup], top: float, tall: float
-) -> None:
+def map_height(width: float, painter: MapPainter, groups: list[MapGroup]) -> float:
+    """Of a row of maps, with their titles and scales."""
+    rows, across = painter.raster.shape
+    room = width / sum(len(group.images) for group in groups)
+    return _ABOVE_MAP + min(_TALLEST_MAP, (room - 0.5) * rows / across) + _BELOW_MAP
+
+
+def place_maps(sheet: Sheet, painter: MapPainter, groups: list[MapGroup], top: float) -> None:
+    tall = map_height(sheet.width, painter, groups) - _ABOVE_MAP - _BELOW_MAP
     room, left = sheet.width / sum(len(group.images) for group in groups), 0.0
     for group in groups:
         middle = left + room * len(group.images) / 2
@@ -147,5 +150,7 @@ def _headline(result: Record) -> str:
         parts += [f"{rounded(n)} doses ({name})" for name, n in list(after.doses.items())[:3]]
     costs = [case.objective for case in result.cases.values()]
     if any(costs):
-        parts.append("J " + " → ".join(compact(float(f"{cost:.4g}")) for cost in costs))
+        change = " → ".join(compact(float(f"{cost:.4g}")) for cost in costs)
+        name = result.study.objective.name
+        parts.insert(0 if name else len(parts), f"{clipped(name or 'J', 40)} {change}")
     return "   ·   ".join(parts)

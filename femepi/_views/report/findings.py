@@ -12,17 +12,22 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets, written
 from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
 from femepi._simulation.records.record import Record
+from femepi._simulation.records.spread import NO_ACTION, PLAN
+from femepi._views.assurance import spread_tables, where_tightest
 from femepi._views.by_group import group_rows
 from femepi._views.headlines import allowed, attained, r0_basis
+from femepi._views.pictures.doses import MOST_GROUPS
 from femepi._views.pictures.style import clipped
 from femepi._views.quantities import CASE_TITLES, moment, still_rising, watched
 from femepi._views.regional import regional_figures
+from femepi._views.savings import heading, risk_words
+from femepi._views.shares import Shares
 
 MOST_ROWS = 2000
-_MOST_CONTROLS = 6
+_MOST_CONTROLS = _MOST_KEYS = 6
 _LONGEST_NAME = 100
 _GIVEN = Digits(1e-12)  # for initial totals, which are data
-_HEADINGS = {"case": "Allocation", "objective": "Cost J", "peak": "Most infected at once"}
+_HEADINGS = {"case": "Allocation", "peak": "Most infected at once"}
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,11 @@ def cards(result: Record) -> list[Card]:
     study, before, after = result.study, result.baseline, result.controlled
     digits, people = _writers(result)
     found = []
+    if noun := study.objective.name:
+        note = f"{digits(before.objective)} with no action" if after else ""
+        note = ", ".join(filter(None, [note, risk_words(result)]))
+        label = clipped(heading(noun), _LONGEST_NAME) + " under the plan" * bool(after)
+        found.append(Card(label, digits(result.objective), note))
     if before.peak and before.infections is not None and (peak := result.case.peak):
         note = _when(result, result.case)
         if after is None or (averted := result.infections_averted) is None:
@@ -90,7 +100,7 @@ def cards(result: Record) -> list[Card]:
         found.append(Card(label, people(abs(count)), "net"))
     if (optimisation := result.case.optimisation) and (search := optimisation.end_search):
         found.append(Card("Best end time", moment(study, search.end), search.kind))
-    if before.objective or result.objective:
+    if not noun and (before.objective or result.objective):
         note = f"baseline {digits(before.objective)}" if after else ""
         found.append(Card("Cost J", digits(result.objective), note))
     if (r0 := result._r0).infected:
@@ -119,21 +129,78 @@ def constraints(result: Record) -> Table | None:
         [
             clipped(limit.label, 3 * _LONGEST_NAME),
             allowed(limit),
-            attained(limit, digits),
+            clipped(attained(limit, digits) + where_tightest(limit), _LONGEST_NAME),
             digits(limit.price) if limit.price else "not binding",
         ]
         for limit in found.constraints[:MOST_ROWS]
     ]
-    note = "The shadow price is the fall in the cost J if the limit were one unit higher."
+    noun = clipped(result.study.objective.name or "the cost J", _LONGEST_NAME)
+    note = f"The shadow price is the fall in {noun} if the limit were one unit higher."
     return Table(["Constraint", "Limit", "Attained", "Shadow price"], rows, note)
 
 
-def alternatives(found: Alternatives | Budgets | None) -> Table | None:
+def alternatives(found: Alternatives | Budgets | None, noun: str | None) -> Table | None:
     if found is None:
         return None
     rows = written(found)[:MOST_ROWS]
-    header = [_HEADINGS.get(key) or clipped(key[:1].upper() + key[1:], 100) for key in rows[0]]
-    return Table(header, [[*row.values()] for row in rows])
+    headings = _HEADINGS | {"objective": heading(noun), "averted": "Infections averted"}
+    header = [clipped(headings.get(key) or heading(key), _LONGEST_NAME) for key in rows[0]]
+    breaks = [f"“{o.name}” breaks {o.breaks[0]}." for o in found.outcomes[1:] if o.breaks]
+    return Table(header, [[*row.values()] for row in rows], clipped(" ".join(breaks), 1000))
+
+
+def coverage(result: Record, shares: Shares) -> Table | None:
+    """The doses in each region, in all and for every 100 people of each group."""
+    if not shares.regions:
+        return None
+    people, given = _writers(result)[1], shares.doses.sum(axis=(0, 1))
+    labels = shares.groups if 1 < len(shares.groups) <= MOST_GROUPS else ()
+    rows = []
+    for name in [*list(shares.regions)[:MOST_ROWS], None]:
+        rates = (shares.per_hundred(k, name) for k in (None, *range(len(labels))))
+        doses = given[shares.regions[name]].sum() if name else given.sum()
+        cells = [people(doses), *("" if np.isnan(rate) else f"{rate:,.1f}" for rate in rates)]
+        rows.append([clipped(name or "All", _LONGEST_NAME), *cells])
+    header = ["Region", heading(shares.noun), "Per 100 people"]
+    header += [f"Per 100: {clipped(label, _LONGEST_NAME)}" for label in labels]
+    return Table(header, rows, "The file plan.csv has the doses for each region, group and period.")
+
+
+def scenarios(result: Record) -> dict[str, Table]:
+    """By caption, how each plan fares."""
+    if result.scenarios is None:
+        return {}
+    noun = clipped(heading(result.study.objective.name, "J"), _LONGEST_NAME)
+    return {
+        heading(caption): Table(
+            [heading(cell.replace("J,", f"{noun},"), "") for cell in header], rows
+        )
+        for caption, (header, *rows) in spread_tables(result.scenarios, _writers(result)[0]).items()
+    }
+
+
+def scenario_values(result: Record) -> Table | None:
+    """What each scenario assumes, and what the plan leaves there."""
+    spread, digits = result.scenarios, _writers(result)[0]
+    if spread is None or not (every := [*spread.planned, *spread.unseen][:MOST_ROWS]):
+        return None
+    keys = list(dict.fromkeys(key for one in every for key in one.settings))[:_MOST_KEYS]
+    plans = [name for name in (NO_ACTION, PLAN) if name in every[0].plans]
+    rows = [
+        [
+            f"{k}{' (unseen)' * (0 < len(spread.planned) < k)}",
+            *(_setting(one.settings.get(key, "")) for key in keys),
+            *(digits(one.plans[name].objective) for name in plans),
+        ]
+        for k, one in enumerate(every, 1)
+    ]
+    noun = heading(result.study.objective.name, "J")
+    header = [*(key.removeprefix("parameters.") for key in keys), *(f"{noun}, {p}" for p in plans)]
+    return Table(["Scenario", *(clipped(cell, _LONGEST_NAME) for cell in header)], rows)
+
+
+def _setting(value: object) -> str:
+    return amount(value) if isinstance(value, float) else clipped(str(value), 40)
 
 
 def ranked_regions(result: Record) -> dict[str, np.ndarray]:

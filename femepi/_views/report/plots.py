@@ -20,8 +20,9 @@ _MOST_CONTROLS = 3
 
 def alternative_charts(result: Record) -> dict[str, list[Chart]]:
     comparison, curve = result.comparison, result.budget_curve
+    rules = comparison_charts(comparison.outcomes, comparison.objective) if comparison else []
     return {
-        "comparison": comparison_charts(comparison.outcomes) if comparison else [],
+        "comparison": rules[::-1],
         "budgets": budget_charts(**vars(curve)) if curve else [],
     }
 
