@@ -42,10 +42,10 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
 
     corrected: dict[str, int] = {}
     series = [_series(column, origin, window, spec.loss, corrected) for column in columns]
-    if corrected:
+    if count := sum(corrected.values()):
         warn(
-            f"the total so far falls {sum(corrected.values()):,} times in {listed(corrected, 3)}. "
-            "Such a negative count corrects earlier ones, and is left out."
+            f"the total so far falls {'once' if count == 1 else f'{count:,} times'} in "
+            f"{listed(corrected, 3)}. Such a negative count corrects earlier ones, and is left out."
         )
     for one in spec.observations:
         if not any(len(s.times) for s in series if s.source == one.name):

@@ -91,7 +91,12 @@ def _unidentified(
         )
     if (loose := known.unidentified & ~known.inert).any():
         group = names[loose | known.partners[loose].any(axis=0)]
-        if known.partners[loose].any():
+        if len(group) > _MOST_NAMED + 1 and known.partners[loose].any():
+            yield (
+                f"the data cannot identify {_few(names[loose])}: other unknowns make up for "
+                "them. Fix some, tie them with pooled, smooth or prior, or observe more."
+            )
+        elif known.partners[loose].any():
             yield (
                 f"the data cannot identify {_few(names[loose])}: changes in "
                 f"{_few(group)} make up for one another. Fix one of them, or observe more."

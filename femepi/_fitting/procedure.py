@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -57,16 +58,22 @@ def fit_study(
         raise InputError(f"bootstrap can be at most {MOST_REFITS:,}, not {bootstrap:,}.")
     seed = checks.integer(seed, "seed", 0)
     check_workers(workers, executor)
-    models, notes = _models(study)
+    spec = read_spec(study.fitting, study.model)
+    data, origin = read_cases(spec, study)
+    study = study.replace(start=origin, end=study.end or float(data.times.max()))
+    with _quietly():
+        models, notes = _models(study, spec, data)
     with (bookmark := Bookmark(resume, models.unknowns, models.data)).kept():
         return _fit(models, bookmark, notes, bootstrap, seed, Pool(workers, executor))
 
 
-def _models(study: Setup) -> tuple[Models, list[str]]:
+def _quietly() -> AbstractContextManager[None]:
+    """Each model of a study reads its files again, which need not be said again."""
+    return progress.show_progress(False)
+
+
+def _models(study: Setup, spec: Spec, data: Data) -> tuple[Models, list[str]]:
     """Of the series that the model can reach, with a note on any others."""
-    spec = read_spec(study.fitting, study.model)
-    data, origin = read_cases(spec, study)
-    study = study.replace(start=origin, end=study.end or float(data.times.max()))
     unknowns = read_unknowns(spec.estimate, study, float(data.times.max()))
     loose = sum(not (u.block.smooth or u.block.pooled or u.block.prior) for u in unknowns)
     if len(data.values) < loose:
@@ -81,6 +88,7 @@ def _models(study: Setup) -> tuple[Models, list[str]]:
     )
     models = Models(study, spec, unknowns, data, _resolution(spec, data))
     models.own.prepare()
+    models.coarse.prepare()
     if not (lost := models.cut_off()).any():
         return models, []
     note = out_of_reach([one for one, out in zip(data.series, lost, strict=True) if out])
@@ -115,7 +123,10 @@ def _fit(
     onward = None
     if data.ahead:
         progress.note("Forecasting")
-        onward = predictive.Continuation.of(models, best, float(np.min(_resolution(spec, data))))
+        with _quietly():
+            onward = predictive.Continuation.of(
+                models, best, float(np.min(_resolution(spec, data)))
+            )
     if prior is None:
         linearised, began = None, time.process_time()
         jacobian = predictor.linearise(best.point, best.steps)[1]
@@ -136,7 +147,8 @@ def _fit(
         reach = known.quantile * np.linalg.norm(spread, axis=1)
         ends = np.array([coordinates.point(at + sign * reach) for sign in (-1, 1)])
         ways = np.random.default_rng([seed, 3]).standard_normal((_DRAWS, len(at))) @ spread.T
-        samples, r0 = coordinates.point(at + ways), defined_r0(problem_of(fitted))
+        with _quietly():
+            samples, r0 = coordinates.point(at + ways), defined_r0(problem_of(fitted))
 
     refits = []
     if bootstrap:
@@ -163,7 +175,8 @@ def _fit(
     for note in (more := cautions(models, best, known, jacobian, bootstrap, len(refits))):
         warn(note)
     if fitted.domain is not None:
-        check_study(problem_of(fitted))
+        with _quietly():
+            check_study(problem_of(fitted))
     r0s = [value for _, _, value in refits if value is not None]
     each = _dispersions(spec, data, best.loss)
     ahead = onward and onward.forecasts(data, best, noise, np.random.default_rng([seed, 4]))
@@ -297,10 +310,12 @@ class _Search:
                 most=self.most,
                 stepped=lambda point, note: stepped(point, note, 0),
             )
+        # The last digits cost most on a large mesh, whose own error is far above them.
+        usual = posterior.TOLERANCE * (1 if self.coarse is self.predictor else 10)
         climb: Climb = Climb(
             Posterior(self.prior, self.loss, observed),
             start,
-            tolerance=self.tolerance or posterior.TOLERANCE,
+            tolerance=self.tolerance or usual,
             most=self.most or posterior.MOST_ITERATIONS,
             stage=stage,
             stepped=lambda point, note: stepped(point, note, climb.stage),

@@ -12,7 +12,7 @@ from scipy import linalg
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
-from femepi._fitting.numerics.estimating import Estimate, Forward, unconverged
+from femepi._fitting.numerics.estimating import Estimate, unconverged
 from femepi._fitting.numerics.losses import Counts, Loss
 from femepi._fitting.numerics.newton import descend
 from femepi._fitting.numerics.priors import Coordinates, Prior
@@ -22,11 +22,15 @@ MOST_ITERATIONS = 2000
 _NUDGE = 1e-6
 ROUGH = 30  # tolerances of time error, for a model that only shows the way
 _NEAR = 0.1  # of the log-likelihood: under half a standard error in the worst direction
-_SETTLED = 0.03  # the change in a noise level's logarithm
+_SETTLED = 0.05  # the change in a noise level's logarithm
 _MOST_ROUNDS = 200
 
 
-class Differentiable(Forward, Protocol):
+class Differentiable(Protocol):
+    def predict(self, point: Floats, steps: int) -> Floats: ...
+
+    def enough_steps(self, point: Floats, steps: int = 0, slack: float = 1.0) -> int: ...
+
     def gradient(
         self, point: Floats, steps: int, loss: Callable[[Floats], tuple[float, Floats]]
     ) -> tuple[float, Floats]: ...
@@ -40,7 +44,9 @@ class Linearised:
     slopes: Floats
 
     @classmethod
-    def of(cls, model: Forward, coordinates: Coordinates, at: Floats, steps: int) -> "Linearised":
+    def of(
+        cls, model: Differentiable, coordinates: Coordinates, at: Floats, steps: int
+    ) -> "Linearised":
         """By differences, which are ample for a curvature: a run for each unknown."""
         mean = model.predict(coordinates.point(at), steps)
         nudges = np.where(at + _NUDGE > coordinates.bounds[1], -_NUDGE, _NUDGE)
@@ -52,9 +58,40 @@ class Linearised:
 
     def about(self, mean: Floats) -> Floats:
         """The slopes of other, like predictions. Epidemics grow, so relative ones carry over."""
-        with np.errstate(all="ignore"):
-            ratios = np.where((self.mean > 0) & (mean > 0), mean / self.mean, 1.0)
-        return np.clip(ratios, 1e-3, 1e3)[:, None] * self.slopes
+        return _ratios(mean, self.mean)[:, None] * self.slopes
+
+
+class Mended:
+    """A coarse model, scaled to agree with a better one wherever it is told to."""
+
+    def __init__(self, coarse: Differentiable, better: Differentiable) -> None:
+        self._coarse, self._better, self._steps = coarse, better, 0
+        self._factors: Floats | float = 1.0
+
+    def agree(self, point: Floats, steps: int) -> None:
+        self._steps = self._steps or self._better.enough_steps(point)
+        better = self._better.predict(point, self._steps)
+        self._factors = _ratios(better, self._coarse.predict(point, steps))
+
+    def predict(self, point: Floats, steps: int) -> Floats:
+        return self._factors * self._coarse.predict(point, steps)
+
+    def gradient(
+        self, point: Floats, steps: int, loss: Callable[[Floats], tuple[float, Floats]]
+    ) -> tuple[float, Floats]:
+        def scaled(mean: Floats) -> tuple[float, Floats]:
+            value, slopes = loss(self._factors * mean)
+            return value, self._factors * slopes
+
+        return self._coarse.gradient(point, steps, scaled)
+
+    def enough_steps(self, point: Floats, steps: int = 0, slack: float = 1.0) -> int:
+        return self._coarse.enough_steps(point, steps, slack)
+
+
+def _ratios(mean: Floats, other: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return np.clip(np.where((other > 0) & (mean > 0), mean / other, 1.0), 1e-3, 1e3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,13 +173,13 @@ class Climb:
         """`coarse` may be `model` itself."""
         if self.stage < 2:
             try:
-                self._stage(coarse, coarse, 0, rough=True)
+                self._stage(Mended(coarse, model), coarse, 0)
             except SolverError:
                 if coarse is model or self._iterations >= self._most:
                     raise
                 coarse, self.linearised = model, None
         self.stage = 2
-        steps = self._stage(model, coarse, steps, rough=False)
+        steps = self._stage(model, coarse, steps)
         mean, posterior = model.predict(self._point, steps), self.posterior
         value = posterior.loss.value(mean, posterior.observed)
         value = value if isinstance(posterior.loss, Counts) else value / 2
@@ -153,15 +190,14 @@ class Climb:
     def _point(self) -> Floats:
         return self._coordinates.point(self._at)
 
-    def _stage(
-        self, model: Differentiable, coarse: Differentiable, steps: int, *, rough: bool
-    ) -> int:
+    def _stage(self, model: Differentiable, coarse: Differentiable, steps: int) -> int:
+        rough = isinstance(model, Mended)
         slack, label = (ROUGH, "rough model") if rough else (1.0, "own mesh and steps")
         steps = steps or model.enough_steps(self._point, slack=slack)
         size = len(self.posterior.observed) / 2  # of the value, where the noise is as modelled
         enough = max(self._tolerance * size, _NEAR * rough)
         # A new curvature costs a run for each unknown, and a step about four.
-        patience = int(np.clip(len(self._at) / 15, 4, 50)) * (1 if rough else 3)
+        patience = int(np.clip(len(self._at) / 8, 4, 80)) * (1 if rough else 2)
         stale, failures = self.linearised is None, 0
 
         def stepped(at: Floats, value: float) -> None:
@@ -174,6 +210,8 @@ class Climb:
                 lender = model if failures > 1 else coarse
                 own = steps if lender is model else lender.enough_steps(self._point, slack=ROUGH)
                 self.linearised = Linearised.of(lender, self._coordinates, self._at, own)
+            if isinstance(model, Mended) and self.stage:
+                model.agree(self._point, steps)
             mean, before = model.predict(self._point, steps), self.posterior
             slopes = self.linearised.about(mean)
             # A dispersion fitted far from the answer would write off the series that fit worst.
@@ -197,8 +235,10 @@ class Climb:
                 self.stage = max(self.stage, 1)
             stale = reached.left > max(enough, _NEAR) or (settled and not done)
             failures += stale and not rough
+            if done and settled and rough:
+                return steps
             if done and settled:
-                if (finer := model.enough_steps(self._point, steps, slack)) == steps:
+                if (finer := model.enough_steps(self._point, steps)) == steps:
                     return steps
                 steps = finer
             elif self._iterations >= self._most:
