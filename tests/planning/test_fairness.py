@@ -62,6 +62,8 @@ def test_the_price_of_fairness_is_told_with_the_regions_that_bind(fair, tmp_path
     assert summary["fairness"]["objective"] == found.fairness.objective
     fair.save(tmp_path)
     assert fe.Result.load(tmp_path).controlled.optimisation == found
+    fair.save_report(tmp_path / "report.html")
+    assert words[1:] in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_deliveries_are_totals_up_to_each_of_them():

@@ -58,6 +58,8 @@ def test_the_central_plan_stands_beside_it_on_unseen_scenarios(robust, tmp_path)
     assert "8 scenarios that no plan was made for" in str(loaded)
     assert len((tmp_path / "scenarios.csv").read_text().splitlines()) == 1 + 11 * 3
     assert loaded.study.simulate(loaded).objective == pytest.approx(robust.objective)
+    loaded.save_report(tmp_path / "report.html")
+    assert "central plan" in (tmp_path / "report.html").read_text(encoding="utf-8").lower()
 
 
 def test_a_table_on_other_workers_gives_the_same_digits(robust, tmp_path):
