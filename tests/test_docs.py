@@ -18,14 +18,20 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
-def run(script, folder):
-    done = subprocess.run([sys.executable, script], cwd=folder, capture_output=True, text=True)
+def run(script, folder, *arguments):
+    command = [sys.executable, script, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
-def test_example(example, tmp_path):
-    run(example, tmp_path)
+def test_example(example, tmp_path, request):
+    if example.name != "italy.py":
+        return run(example, tmp_path)
+    files = request.getfixturevalue("shared") / "data" / "italy"
+    run(example, tmp_path, files, "--size", "100", "--to", "2020-03-15", "--draws", "2")
+    for name in ("italy-fit/forecast.csv", "italy-fit/report.html", "italy-plan/summary.json"):
+        assert (tmp_path / "out" / name).is_file()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -36,8 +36,9 @@ def cards(fit: FitRecord, reproduction: Reproduction | None) -> list[Card]:
         found.append(Card("Reproduction number", f"{last:.2f}", when))
     if fit.r0 is not None:
         value = r0_text(fit.r0, on_mesh=fit.study.domain is not None)
+        where = "at the start" + ", where spread is fastest" * (fit.study.domain is not None)
         ends = " to ".join(f"{end:.3g}" for end in fit.r0_interval or ())
-        found.append(Card("R0", value, "at the start" + (f"; 95% from {ends}" if ends else "")))
+        found.append(Card("R0", value, where + (f"; 95% from {ends}" if ends else "")))
     observed = f"from {fit.details.method['observations']:,} observations"
     return [*found, Card("Unknowns", f"{len(fit.details.unknowns):,}", observed)]
 

@@ -35,6 +35,7 @@ def write_fit_report(fit: FitRecord, path: Path) -> None:
         "cards": fit_findings.cards(fit, reproduction),
         "notes": [clipped(note, 2000) for note in fit.notes],
         "whole": pictures(whole_charts(fit)[:MOST_CHARTS]),
+        "bands": fit.details.method.get("bands", "mean"),
         "scores": fit_findings.scores(fit),
         "places": fit_regions.series_strips(fit),
         "most_places": fit_regions.MOST_REGIONS,
