@@ -11,7 +11,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +22,7 @@ from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.parallel import check_workers, map_cases
 from femepi._experiments.fingerprints import Fingerprints
 from femepi._experiments.grids import cases_of
+from femepi._experiments.sweep_table import Row, Table, listed, rows_of
 from femepi._experiments.together import side_by_side
 from femepi._experiments.variants import Variants, variants_of
 from femepi._files.archive import package_versions
@@ -40,8 +40,6 @@ FORMAT = 1
 TABLE = "sweep.csv"
 _PROBES = 12
 _LEFT_OUT = {"format", "title", "regions", "initial", "end_search", "converged", "optimizer"}
-
-Row = dict[str, Any]
 
 
 def sweep(
@@ -74,54 +72,52 @@ def sweep(
     check_workers(workers, executor)
     variants = variants_of(study, checks.table(settings or {}, "settings"))
     store = _Store(None if out is None else Path(out), variants, cases, baseline)
-    rows = {index: row for index in range(len(cases)) if (row := store.read(index)) is not None}
-    found = len(rows)
+    table, rows = Table(cases), store.rows()
+    for index, row in rows.items():
+        table.add([index], row)
     if executor is None:
-        left = [index for index in range(len(cases)) if index not in rows]
-        for indices, content, warnings in side_by_side(variants, cases, left, baseline):
-            for index, row in zip(indices, _rows(content, warnings, len(indices)), strict=True):
-                rows[index] = row
+        for indices, content, warnings in side_by_side(variants, cases, table.left(), baseline):
+            figures = {"status": "ok", **dict(_flat(content, "")), "error": ""}
+            table.add(indices, figures := figures | {"warnings": " ".join(warnings)})
+            for index, row in zip(
+                indices, rows_of(figures) if out is not None else (), strict=False
+            ):
                 store.write(index, row)
-    if left := [index for index in range(len(cases)) if index not in rows]:
+    if left := table.left():
         work = partial(_figures, variants, baseline)
         # Asked for first, so that the workers get the study without what the check builds.
         outcomes = map_cases(work, [cases[k] for k in left], workers=workers, executor=executor)
-        if not rows:
+        if len(left) == len(cases):
             _require_runnable(variants, cases)
-        label = f"sweep ({found:,} found done)" if found else "sweep"
+        label = f"sweep ({len(rows):,} found done)" if rows else "sweep"
         with closing(outcomes), progress.task(label, len(left), "case") as advance:
             for outcome in outcomes:
                 index, failed = left[outcome.index], outcome.error is not None
-                rows[index] = {
+                row = {
                     "status": "failed" if failed else "ok",
                     **(outcome.value or {}),
                     "error": outcome.error or "",
                     "warnings": " ".join(outcome.warnings),
                 }
+                table.add([index], row)
                 if not failed:
-                    store.write(index, rows[index])
+                    store.write(index, row)
                 advance()
-    table = [{**_cells(case), **rows[index]} for index, case in enumerate(cases)]
-    names = dict.fromkeys(chain.from_iterable(dict.fromkeys(map(tuple, table))))
-    columns = sorted(names, key=lambda name: name in ("error", "warnings"))
     if out is not None:
-        write_csv(Path(out) / TABLE, columns, ([row.get(c) for c in columns] for row in table))
+        columns = table.columns(missing=None)
+        write_csv(
+            Path(out) / TABLE, list(columns), zip(*map(listed, columns.values()), strict=True)
+        )
+    columns = table.columns(missing=np.nan)
     for column, verb in (("error", "failed"), ("warnings", "gave a warning")):
-        if said := [row[column] for row in table if row[column]]:
-            warn(f"{len(said):,} of {len(table):,} cases {verb}. The first: {said[0]}")
-    return pd.DataFrame(table, columns=columns)
+        if said := list(filter(None, columns[column])):
+            warn(f"{len(said):,} of {len(cases):,} cases {verb}. The first: {said[0]}")
+    return pd.DataFrame(columns)
 
 
 def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Any]) -> Row:
     study = variants(settings).replace(output=Output(frames=2))
     return dict(_flat((study.baseline() if baseline else study.run()).summary(), ""))
-
-
-def _rows(content: dict[str, Any], warnings: list[str], count: int) -> Iterator[Row]:
-    """From a summary with an array in place of each figure that differs among the cases."""
-    flat = {"status": "ok", **dict(_flat(content, "")), "error": "", "warnings": " ".join(warnings)}
-    columns = [v.tolist() if isinstance(v, np.ndarray) else [v] * count for v in flat.values()]
-    return (dict(zip(flat, row, strict=False)) for row in zip(*columns, strict=True))
 
 
 def _flat(value: object, name: str) -> Iterator[tuple[str, object]]:
@@ -133,21 +129,6 @@ def _flat(value: object, name: str) -> Iterator[tuple[str, object]]:
         # Deeper keys are users' own names.
         if "." in name or key not in _LEFT_OUT:
             yield from _flat(item, f"{name}.{key}" if name else str(key))
-
-
-def _cells(case: Mapping[str, Any]) -> Row:
-    """Lists and tables as text, so that the rows can be grouped by them."""
-    if all(type(value) in (int, float, str) for value in case.values()):
-        return dict(case)
-    nested = np.ndarray | Mapping | list | tuple
-
-    def plain(value: object) -> object:
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-    return {
-        key: json.dumps(v, default=plain, ensure_ascii=False) if isinstance(v, nested) else v
-        for key, v in case.items()
-    }
 
 
 def _require_runnable(variants: Variants, cases: list[dict[str, Any]]) -> None:
@@ -183,7 +164,10 @@ class _Store:
                 whole = prints.of([FORMAT, package_versions(), bool(baseline), variants.content()])
             self._paths = [folder / "cases" / f"{prints.of([whole, c])}.json" for c in cases]
 
-    def read(self, index: int) -> Row | None:
+    def rows(self) -> dict[int, Row]:
+        return {k: row for k in range(len(self._paths)) if (row := self._read(k)) is not None}
+
+    def _read(self, index: int) -> Row | None:
         try:
             content = json.loads(self._paths[index].read_text(encoding="utf-8"))
             row = content["row"]

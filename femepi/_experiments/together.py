@@ -43,14 +43,15 @@ def side_by_side(
     meshed = any(at[0] == "domain" for at in places.values()) or not variants.well_mixed
     if meshed or len(left) < _FEWEST:
         return
-    numbers = {key: np.array([_number(case[key]) for case in cases]) for key in keys}
+    numbers = {key: _numbers([case[key] for case in cases]) for key in keys}
     numbers = {key: own for key, own in numbers.items() if np.isfinite(own).any()}
     others = [key for key in places if key not in numbers]
     sets: dict[tuple[int, ...], list[int]] = {}
-    usable = np.isfinite(sum(numbers.values()))[left] if numbers else []
+    usable: Any = np.isfinite(sum(numbers.values()))[left] if numbers else []
     for index in compress(left, usable):
         # The cases of a grid share its values, which need not be hashable.
-        sets.setdefault(tuple([id(cases[index][key]) for key in others]), []).append(index)
+        kind = tuple([id(cases[index][key]) for key in others]) if others else ()
+        sets.setdefault(kind, []).append(index)
     for indices in (np.array(own) for own in sets.values() if len(own) >= _FEWEST):
         with progress.task("sweep", len(indices), "case") as advance:
             for some in np.array_split(indices, -(-len(indices) // _MOST)):
@@ -63,10 +64,10 @@ def side_by_side(
                     advance(len(done))
 
 
-def _number(value: object) -> float:
+def _numbers(values: list[Any]) -> Floats:
     """NaN for anything but an ordinary number."""
-    plain = isinstance(value, float) or type(value) is int
-    return float(value) if plain and abs(value) < 1e100 else np.nan  # type: ignore[arg-type]
+    plain = [v if type(v) in (float, int) and -1e100 < v < 1e100 else np.nan for v in values]
+    return np.array(plain, float)
 
 
 def _summaries(
@@ -137,7 +138,7 @@ def _run(problem: Problem, baseline: bool) -> Iterator[tuple[Ints, Summary]]:
     notes = np.array(r0[1] if r0 else [None] * problem.space.nodes, object)
     for runs, settled, errors in chooser.settled(cases, np.arange(problem.space.nodes)):
         copies = runs[0].copies
-        for note in dict.fromkeys(notes[copies[settled]]):
+        for note in dict.fromkeys(notes[copies[settled]].tolist()):
             done = settled & (notes[copies] == note)
             content = describe_domain(None) | {"r0": r0 and r0[0][copies[done]], "r0_note": note}
             content["baseline"] = before = _case(runs[0], done, errors)

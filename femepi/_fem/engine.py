@@ -1,5 +1,6 @@
 """The one engine: it runs a system through time, with derivatives in given directions if asked."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,11 +18,12 @@ from femepi._fem.library import Library
 from femepi._fem.schemes import Scheme
 from femepi._fem.steps import FLUSHED, StepWriter
 from femepi._fem.system import Addressing, Direction, Series, StepError, System
+from femepi._native.compiler import address
 from femepi._native.script import Moving, Operand, Script
 from femepi._native.vectors import HUGE
 
 _WORK_PER_CALL = 20_000_000  # node steps; Python then gets a turn, for progress and Ctrl-C
-_KEPT_WHOLE = 50_000  # values; a run this small costs less than stopping it at each frame
+_KEPT_WHOLE = 250_000  # values; a run this small costs less than stopping it at each frame
 
 Sink = Callable[[int, Floats], None]
 ScriptOf = Callable[[Scheme, int], Script]  # for steps as long as the one given
@@ -99,12 +101,14 @@ class Engine:
         if frames and size * self.steps <= _KEPT_WHOLE:
             window = Window(self.writer.buffer("whole", shape=(self.steps + 1, 1, size)), 0)
         self.begin(plan, window)
+        frames = set(frames)
         for stop in sorted({*frames, self.steps}):
             if stop > done:
                 start, done = done, stop if window is self.rolling else self.steps
                 self.advance(window, start, done, advanced=advanced)
             if sink and stop in frames:
-                sink(stop, _flushed(self.packing.unpacked(window.at(stop))))
+                state = self.packing.unpacked(window.at(stop))
+                sink(stop, _flushed(state) if state.min() < 0 else state)
         return self.finish(window.at(self.steps))
 
     def tangents(
@@ -149,7 +153,8 @@ class Engine:
             self.frozen.begin(reversible=reversible)
         self.writer.plan[:] = plan
         # Nodes that only complete a block hold the largest values, to be out of the least's way.
-        window.at(0)[:] = self.packing.packed(self.system.initial, self.system.initial.max())
+        initial = self.system.initial
+        window.at(0)[:] = self.packing.packed(initial, initial.max() if len(initial) > 1 else 0.0)
         self.fallbacks = []
 
     def advance(
@@ -205,7 +210,7 @@ class Engine:
     def _steps(self, window: Window, *, checked: bool) -> ScriptOf:
         return lambda scheme, step: self.library.script(
             step,
-            ("step", scheme, window.rows.ctypes.data, window.first, checked),
+            ("step", scheme, address(window.rows), window.first, checked),
             partial(self._write_step, scheme=scheme, window=window, checked=checked),
         )
 
@@ -305,7 +310,7 @@ class Engine:
     def _new_series(self, *ways: int) -> Series:
         shape = (self.writer.sums[0], *ways, self.writer.sums[1])
         memory.require(
-            48 * self.steps * np.prod(shape, dtype=float),
+            48.0 * self.steps * math.prod(shape),
             f"recording {self.steps:,} time steps",
             "Raise time.step.",
         )

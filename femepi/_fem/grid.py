@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -45,11 +46,13 @@ class Grid:
     @cached_property
     def firsts(self) -> Ints:
         """The step at each edge."""
-        return np.cumsum([0, *self.counts])
+        return np.array([0, *accumulate(self.counts)])
 
     @cached_property
     def lengths(self) -> Floats:
         """Of a step in each segment. Those that differ by round-off are made equal."""
+        if len(self.counts) == 1:
+            return np.array([(self.end - self.edges[0]) / self.steps])
         own, place = np.unique(np.diff(self.edges) / self.counts, return_inverse=True)
         new = np.diff(own, prepend=-np.inf) > _SAME_LENGTH * self.end
         return own[new][np.cumsum(new) - 1][place]
@@ -58,8 +61,9 @@ class Grid:
     def times(self) -> Floats:
         segment = np.repeat(np.arange(len(self.counts)), self.counts)
         within = np.arange(self.steps) - self.firsts[segment]
-        lengths = np.diff(self.edges) / self.counts
-        return np.append(np.array(self.edges)[segment] + within * lengths[segment], self.end)
+        edges = np.array(self.edges)
+        lengths = (edges[1:] - edges[:-1]) / self.counts
+        return np.concatenate([edges[segment] + within * lengths[segment], edges[-1:]])
 
     def positions(self, times: Floats) -> Floats:
         """Times counted in steps."""

@@ -4,8 +4,6 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable
 
-import numpy as np
-
 from femepi._base import memory
 from femepi._fem.grid import Grid
 from femepi._fem.steps import StepWriter
@@ -25,9 +23,10 @@ class Library:
     """
 
     def __init__(self, system: System, addressing: Addressing, gamma: float, grid: Grid) -> None:
-        changes = np.flatnonzero(np.diff(grid.lengths, prepend=0))
-        self._firsts: list[int] = grid.firsts[changes].tolist()
-        self._lengths: list[float] = grid.lengths[changes].tolist()
+        lengths, firsts = grid.lengths.tolist(), grid.firsts.tolist()
+        changes = [k for k, own in enumerate(lengths) if not k or own != lengths[k - 1]]
+        self._firsts: list[int] = [firsts[k] for k in changes]
+        self._lengths: list[float] = [lengths[k] for k in changes]
         ranked = [length for length, _ in Counter(self._lengths).most_common()]
         self.writer = StepWriter(system, addressing, gamma, grid, ranked[0])
         each, budget = self.writer.factor_bytes + _FOR_SCRIPTS, BUDGET

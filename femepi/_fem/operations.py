@@ -1,7 +1,7 @@
 """Kernels and array operations, each added to a script for every part of the space."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from femepi._base.arrays import Floats, Ints
 from femepi._fem.system import Addressing, System
 from femepi._model.operators import NODES, SITES, ZONES
-from femepi._native.compiler import native
+from femepi._native.compiler import Routine, native
 from femepi._native.kernels import ABSENT, SCATTERED, kernel
 from femepi._native.packing import aligned
 from femepi._native.script import Moving, Operand, Script
@@ -46,6 +46,7 @@ class Operations:
             *(self.fields, self.constants, read, *columns, self.offsets, times),
         ]
         self._steps = len(times) - 1
+        self._routines: dict[tuple[int, str], Routine] = {}
         self._kept: dict[tuple, Moving] = {}
         self._tallies: dict[tuple, Floats] = {}
         self._held: dict[tuple, tuple[Floats, Floats]] = {}
@@ -109,7 +110,9 @@ class Operations:
                 arrays = [outputs] * 4
             ports += [*arrays, self._scratch((k, kind), ways * len(batch.operands))]
         scratch = self._scratch(kind, ways * len(program.integrands) + len(self.zonal))
-        routine = kernel(program, phase, kind, packing.lanes, self.zonal)
+        if (routine := self._routines.get((phase, kind))) is None:
+            routine = kernel(program, phase, kind, packing.lanes, self.zonal)
+            self._routines[phase, kind] = routine
         shared = [*self._context, packing.blocks, len(packing.site), *ports, scratch, *args]
         for task, part in enumerate(packing.parts):
             script.add(task, routine, [*part.blocks, *part.patches, *shared], reals)
@@ -192,13 +195,19 @@ class Operations:
         """A gradient in the plan, from one in the zonal controls by step and patch."""
         if not any(self.zonal):
             return 0.0
-        acting = self.patch_columns >= 0
-        places = (self.offsets[:-1, None] + self.patch_columns)[:, acting]
         size = len(self.plan)
-        return np.bincount(places.ravel(), by_patch[:, acting].ravel(), size)[:size]
+        return np.bincount(self._places, by_patch.ravel(), size)[:size]
+
+    @cached_property
+    def _places(self) -> Ints:
+        """In the plan, by step, patch and control. One past its end stands for none."""
+        places = self.offsets[:-1, None] + self.patch_columns
+        return np.where(self.patch_columns >= 0, places, len(self.plan)).ravel()
 
     def by_zone(self, sums: Floats) -> Floats:
         """Sums by zone and group along the second axis, from sums by patch and group."""
+        if len(self.packing.parts) == 1:
+            return sums.copy()
         steps, _, *rest = sums.shape
         by_patch = sums.reshape(steps, -1, self.program.groups, *rest)
         return self.packing.by_zone(by_patch).reshape(steps, -1, *rest)

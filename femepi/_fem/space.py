@@ -67,7 +67,9 @@ class Space:
             self.order, cuts = np.arange(copies), np.zeros(1, int)
         else:
             sites = domain.sites
-            self.order, cuts = dissect(domain.points, sparse.tril(self._adjacency(), -1).coords)
+            rows, columns = self._adjacency().coords
+            below = rows > columns
+            self.order, cuts = dissect(domain.points, (rows[below], columns[below]))
         self.nodes = len(self.order)
         self.rank = np.empty_like(self.order)
         self.rank[self.order] = np.arange(self.nodes)

@@ -67,9 +67,9 @@ class StepWriter:
 
     def buffer(self, *key: object, shape: tuple[int, ...] | None = None) -> Floats:
         """The work array of this name, a state unless a shape is given."""
-        if (key, shape) not in self._buffers:
-            self._buffers[key, shape] = aligned(shape or (self.size,))
-        return self._buffers[key, shape]
+        if (found := self._buffers.get((key, shape))) is None:
+            found = self._buffers[key, shape] = aligned(shape or (self.size,))
+        return found
 
     def rates(
         self,

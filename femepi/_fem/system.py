@@ -55,7 +55,7 @@ class Series:
     integral: Floats  # (steps, zones, integrands): over each step
 
     def zeros(self) -> "Series":
-        return Series(np.zeros_like(self.level), np.zeros_like(self.integral))
+        return Series(np.zeros(self.level.shape), np.zeros(self.integral.shape))
 
     def dot(self, other: "Series") -> float:
         return float(np.vdot(self.level, other.level) + np.vdot(self.integral, other.integral))

@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, SolverError, collected_warnings
@@ -81,7 +81,7 @@ class Models:
             return found
         ends = (domain.cells.ravel(), domain.cells[:, [1, 2, 0]].ravel())
         links = sparse.coo_array((np.ones(len(ends[0])), ends), (len(domain.points),) * 2)
-        count, land = connected_components(links, directed=False)
+        count, land = scipy.sparse.csgraph.connected_components(links, directed=False)
         if count == 1:
             return found
         # An unknown that starts at zero may be what brings the epidemic there.

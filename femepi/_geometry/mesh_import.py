@@ -9,10 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 import shapely
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located, warn
@@ -172,11 +171,11 @@ def _flat(points: Floats) -> Floats:
 def _first_twins(points: Floats) -> Ints:
     """For each node, the first one at the same place."""
     distinct, index = np.unique(points, axis=0, return_inverse=True)
-    pairs = KDTree(distinct).query_pairs(
+    pairs = scipy.spatial.KDTree(distinct).query_pairs(
         _SAME_NODE * np.ptp(points, axis=0).max(), output_type="ndarray"
     )
     links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
-    group = connected_components(links, directed=False)[1][index.ravel()]
+    group = scipy.sparse.csgraph.connected_components(links, directed=False)[1][index.ravel()]
     return np.unique(group, return_index=True)[1][group]
 
 

@@ -54,10 +54,17 @@ def symbols_in(expression: sympy.Expr) -> frozenset[sympy.Symbol]:
     return frozenset(expression.free_symbols)
 
 
+@lru_cache(maxsize=16384)
+def parts_in(expression: sympy.Expr, *kinds: type) -> frozenset[sympy.Expr]:
+    """SymPy's `atoms`, remembered."""
+    return frozenset(expression.atoms(*kinds))
+
+
 def names_in(expression: sympy.Expr) -> set[str]:
     return {symbol.name for symbol in symbols_in(expression)}
 
 
+@lru_cache(maxsize=4096)
 def _literal(value: float) -> sympy.Expr:
     if isinstance(value, complex) or not math.isfinite(value):
         raise ArithmeticError

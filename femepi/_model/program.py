@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, chain
 from typing import Any
 
@@ -58,17 +59,21 @@ class Program:
     groups: int = 1
     grouped: frozenset[sympy.Symbol] = frozenset()  # constants and fields stored for each group
 
+    def __hash__(self) -> int:
+        """Cheap, as kernels are looked up by their program."""
+        return hash((len(self.statements), self.statements[-1:], self.constants))
+
     @property
     def width(self) -> int:
         """The columns of a state: group by group, and within a group state by state."""
         return self.groups * len(self.states)
 
-    @property
+    @cached_property
     def last(self) -> int:
         """The last phase."""
         return max((batch.phase + 1 for batch in self.batches), default=0)
 
-    @property
+    @cached_property
     def ports(self) -> tuple[Batch, ...]:
         """The batches, and then the outputs as one that no map follows."""
         kept = [Batch("", SITES, self.last, self.outputs)] if self.outputs else []

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from graphlib import CycleError, TopologicalSorter
 from itertools import count
 from typing import Any
@@ -49,10 +49,10 @@ class Scope:
         self.data = {"pi": math.pi, **data}
         self.states = frozenset(states)
         self._uses = {name: _needs(value) for name, value in self.definitions.items()}
+        self._local = not any(map(operators_in, self.definitions.values()))
         self._lifted: dict[tuple, tuple[Scope, list[sympy.Expr]]] = {}
         try:
-            graph = {name: sorted(uses) for name, uses in self._uses.items()}
-            order = TopologicalSorter(graph).static_order()
+            order = _in_order(tuple(self._uses.items()))
             self.order = [name for name in order if name in self.definitions]
         except CycleError as error:
             loop = " -> ".join(reversed(error.args[1]))
@@ -63,26 +63,36 @@ class Scope:
     def reach(self, expressions: Iterable[sympy.Expr]) -> set[str]:
         """Every name that the expressions use, directly or through definitions."""
         found = set().union(*map(_needs, expressions))
-        for name in reversed(self.order):
-            if name in found:
-                found |= self._uses[name]
+        pending = found & self._uses.keys()
+        while pending:
+            new = self._uses[pending.pop()] - found
+            found |= new
+            pending |= new & self._uses.keys()
         return found
 
     def following(self, names: Iterable[str]) -> set[str]:
         """These names and every definition that depends on one of them."""
         found = set(names)
         for name in self.order:
-            if self._uses[name] & found:
+            if not self._uses[name].isdisjoint(found):
                 found.add(name)
         return found
 
+    @cached_property
+    def guarded(self) -> set[str]:
+        """The names that follow the states."""
+        return self.following(self.states)
+
     def operators(self, expressions: Collection[sympy.Expr]) -> set[Operator]:
         """Those that the expressions use, directly or through definitions."""
-        named = [self.definitions[n] for n in self.reach(expressions) & self.definitions.keys()]
+        used = () if self._local else self.reach(expressions) & self.definitions.keys()
+        named = [self.definitions[name] for name in used]
         return set().union(*map(operators_in, [*expressions, *named]))
 
     def lifted(self, expressions: Sequence[sympy.Expr]) -> tuple["Scope", list[sympy.Expr]]:
         """The same, in a scope where each operator is a definition: a map `Applied` to a name."""
+        if self._local and not any(map(operators_in, expressions)):
+            return self, list(expressions)
         if (key := tuple(expressions)) not in self._lifted:
             if not self.operators(key):
                 return self, list(key)
@@ -124,7 +134,7 @@ class Scope:
         }
         results = scope.definitions.keys() - local.keys()
         known = _values(scope, map(sympy.Symbol, results), bound)
-        guarded = self.states | (results & scope.following(self.states))
+        guarded = self.states | (results & scope.guarded)
         return Scope(local, self.data | {name: known[name] for name in results}, guarded), plain
 
     def values(self, expressions: Iterable[sympy.Expr], bound: Mapping[str, Value]) -> dict:
@@ -133,10 +143,12 @@ class Scope:
         return _values(scope, plain, bound)
 
     def evaluate(self, expression: sympy.Expr, bound: Mapping[str, Value] | None = None) -> Value:
+        if expression.is_Number:
+            return _number(expression)
         scope, (plain,) = self.lifted([expression])
         known = _values(scope, [plain], bound or {})
         with np.errstate(all="ignore"):
-            return _evaluate(plain, known, scope.following(self.states))
+            return _evaluate(plain, known, scope.guarded)
 
     def slope(
         self, expression: sympy.Expr, name: str, bound: Mapping[str, Value] | None = None
@@ -158,7 +170,7 @@ class Scope:
 def _values(scope: Scope, expressions: Iterable[sympy.Expr], bound: Mapping[str, Value]) -> dict:
     needed = scope.reach(expressions)
     known = {**scope.data, **bound}
-    guarded = scope.following(scope.states)
+    guarded = scope.guarded
     with np.errstate(all="ignore"):
         for name in scope.order:
             if name in needed and name not in bound:
@@ -169,10 +181,10 @@ def _values(scope: Scope, expressions: Iterable[sympy.Expr], bound: Mapping[str,
 def _linearised(
     scope: Scope, expression: sympy.Expr, name: str, bound: Mapping[str, Value]
 ) -> Callable[[Value], Value]:
-    path = scope.following([name]) & scope.reach([expression])
-    if not path:
+    if name not in (reached := scope.reach([expression])):
         return lambda change: 0.0
-    known, guarded = _values(scope, [expression], bound), scope.following(scope.states)
+    path = scope.following([name]) & reached
+    guarded = scope.guarded
     steps = {
         step: scope.definitions[step]
         for step in scope.order
@@ -180,7 +192,7 @@ def _linearised(
     }
     moved = {name, *steps}
 
-    def partials(step: str, node: sympy.Expr) -> dict[str, Value]:
+    def partials(step: str, node: sympy.Expr) -> dict[str, sympy.Expr]:
         if isinstance(node, Applied):
             slopes = {node.operand.name: sympy.S.One}
             for length in node.args[2:]:
@@ -188,11 +200,19 @@ def _linearised(
                     node, sympy.Symbol(step)
                 )
         else:
-            slopes = {inner: _partial(node, inner) for inner in sorted(names_in(node) & moved)}
-        return {n: _evaluate(slope, known, guarded) for n, slope in slopes.items() if n in moved}
+            slopes = {inner: _partial(node, inner) for inner in sorted(moved & names_in(node))}
+        return {n: slope for n, slope in slopes.items() if n in moved}
 
+    written = {step: partials(step, node) for step, node in (steps | {"": expression}).items()}
+    # The slopes of a sum of flows need none of the flows' values.
+    needed = [slope for own in written.values() for slope in own.values()]
+    needed += [part for node in steps.values() if isinstance(node, Applied) for part in node.args]
+    known = _values(scope, needed, bound)
     with np.errstate(all="ignore"):
-        chain = {step: partials(step, node) for step, node in (steps | {"": expression}).items()}
+        chain = {
+            step: {n: _evaluate(slope, known, guarded) for n, slope in own.items()}
+            for step, own in written.items()
+        }
 
     @np.errstate(all="ignore")
     def changed(change: Value) -> Value:
@@ -248,8 +268,19 @@ def _vanishes(node: sympy.Expr) -> bool:
     return any(map(_vanishes, node.args)) if node.is_Mul else node == 0
 
 
-def _needs(expression: sympy.Expr) -> set[str]:
-    return names_in(expression) | ({SHARE} if commutes(expression) else set())
+@lru_cache(maxsize=16384)
+def _needs(expression: sympy.Expr) -> frozenset[str]:
+    return frozenset(names_in(expression) | ({SHARE} if commutes(expression) else set()))
+
+
+@lru_cache(maxsize=256)
+def _in_order(graph: tuple[tuple[str, frozenset[str]], ...]) -> tuple[str, ...]:
+    return tuple(TopologicalSorter({name: sorted(uses) for name, uses in graph}).static_order())
+
+
+@lru_cache(maxsize=4096)
+def _number(node: sympy.Expr) -> np.float64:
+    return np.float64(float(node))
 
 
 @lru_cache(maxsize=4096)
@@ -261,15 +292,15 @@ def _evaluate(node: sympy.Expr, known: Mapping[str, Value], guarded: set[str]) -
     if node.is_Symbol:
         return known[node.name]
     if not node.args:
-        return np.float64(float(node))
+        return _number(node)
     parts = [_evaluate(part, known, guarded) for part in node.args]
-    if isinstance(node, Applied):
-        return parts[0](*parts[1:])
     if node.is_Add or node.is_Mul:
         return reduce(operator.add if node.is_Add else operator.mul, parts)
+    if isinstance(node, Applied):
+        return parts[0](*parts[1:])
     if node.is_Pow:
         power = np.power(*parts)
-        if names_in(node.base) & guarded:
+        if not _needs(node.base).isdisjoint(guarded):
             return np.where(np.abs(parts[0]) <= EMPTY, np.equal(parts[1], 0), power)
         return power
     if isinstance(node, Given):

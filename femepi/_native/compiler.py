@@ -8,6 +8,7 @@ import ctypes
 import hashlib
 import importlib.metadata
 import os
+import struct
 import subprocess
 import sys
 import threading
@@ -30,6 +31,7 @@ from femepi._native.emitter import NAME
 # Numba takes a second or more for each routine. A first run on a mesh needs these last.
 _SECOND_HALF = {"panels": "pack", "runner": "run"}
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
+_BYTE: Any = ctypes.c_char
 _LOCK = threading.Lock()  # LLVM is not thread-safe
 _BRIEF = 1e7  # bytes of arguments; a call with more may take long enough to delay Ctrl-C
 
@@ -56,13 +58,18 @@ class Routine:
 
         After Ctrl-C it may still be writing to the arrays, so they must be ones to throw away.
         """
-        brief = sum(arg.nbytes for arg in args if isinstance(arg, np.ndarray)) < _BRIEF
+        brief = sum([arg.nbytes for arg in args if isinstance(arg, np.ndarray)]) < _BRIEF
         return (self._call if brief else interruptible(self._call))(args, reals, step)
 
     def _call(self, args: Sequence[int | np.ndarray], reals: Sequence[float], step: int) -> int:
         cells = [address(arg) if isinstance(arg, np.ndarray) else arg for arg in args]
         numbers = (ctypes.c_double * len(reals))(*reals)
         return self._function((ctypes.c_int64 * len(cells))(*cells), numbers, step)
+
+    def briefly(self, cells: Sequence[int], step: int) -> int:
+        """A short call that takes no reals, with addresses in place of any arrays."""
+        packed = struct.pack(f"{len(cells)}q", *cells)
+        return self._function(packed, None, step)
 
 
 def _require_symbols(names: set[str]) -> None:
@@ -80,9 +87,13 @@ def _unlinked(names: set[str]) -> FemepiError:
 
 
 def address(array: np.ndarray) -> int:
-    if not array.flags.c_contiguous:
-        raise ValueError("native routines need contiguous arrays")
-    return array.ctypes.data
+    try:
+        # Four times as fast as `array.ctypes`, but only for what is contiguous and can be written.
+        return ctypes.addressof(_BYTE.from_buffer(array))
+    except (TypeError, ValueError, BufferError):
+        if not array.flags.c_contiguous:
+            raise ValueError("native routines need contiguous arrays") from None
+        return array.ctypes.data
 
 
 @cache

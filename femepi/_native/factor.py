@@ -20,7 +20,8 @@ _DROPPED = 1e-8
 def _columns(matrix: sparse.sparray, size: int) -> tuple[Ints, Ints, Floats]:
     """In compressed columns, with empty ones up to `size`. Routines read below the diagonal."""
     whole = matrix.tocsc()
-    start = np.pad(whole.indptr, (0, size - whole.shape[1]), "edge").astype(np.int32, copy=False)
+    start = np.full(size + 1, whole.nnz, np.int32)
+    start[: len(whole.indptr)] = whole.indptr
     return start, whole.indices.astype(np.int32, copy=False), whole.data
 
 

@@ -13,14 +13,17 @@ from scipy import sparse
 
 from femepi._base.arrays import Floats, Ints
 from femepi._geometry.meshes.sites import Sites
+from femepi._native.compiler import address
 from femepi._native.ordering import BLOCK
 
 
 def aligned(shape: tuple[int, ...]) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Zeros that start on a cache line, so that no vector load straddles two, unless few."""
     size = math.prod(shape)
+    if size < 64:
+        return np.zeros(shape)
     spare = np.zeros(size + 8)
-    skip = -spare.ctypes.data % 64 // 8
+    skip = -address(spare) % 64 // 8
     return spare[skip : skip + size].reshape(shape)
 
 
@@ -92,6 +95,4 @@ class Packing:
 
     def by_zone(self, sums: Floats) -> Floats:
         """Sums by zone along the second axis, from sums by patch."""
-        if len(self.parts) == 1:
-            return sums.copy()
         return np.add.reduceat(sums[:, self._by_zone], self._zone_start, axis=1)

@@ -4,9 +4,11 @@ A script is a sequence of phases, and a phase holds tasks that threads may take 
 the work is cut into tasks does not depend on the number of threads, so no result does.
 """
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -23,10 +25,9 @@ class Moving:
     shift: int = 0
     alternate: bool = False
 
-    @cached_property
     def addressing(self) -> tuple[int, int, int]:
         """Base, stride and mask, for the address base + stride * (step & mask)."""
-        base, stride = self.rows.ctypes.data, self.rows.strides[0]
+        base, stride = address(self.rows[:1]), self.rows.strides[0]
         if not self.alternate:
             return base + self.shift * stride, stride, -1
         return (base + stride, -stride, 1) if self.shift % 2 else (base, stride, 1)
@@ -76,23 +77,26 @@ class Script:
         """Each task's first call; each call's routine, arguments and operands that move."""
         tasks = 1 + max(task for phase in self._phases for task in phase)
         lists = [phase.get(task, []) for phase in self._phases for task in range(tasks + 1)]
-        starts = np.cumsum([0, *map(len, lists[:-1])], dtype=np.int64).reshape(-1, tasks + 1)
+        starts = np.array([0, *accumulate(map(len, lists[:-1]))], np.int64).reshape(-1, tasks + 1)
         flat = [call for calls in lists for call in calls]
-        cells = np.zeros(sum(len(args) for _, args, _ in flat), np.int64)
+        given = [arg for _, args, _ in flat for arg in args]
+        cells = np.zeros(len(given), np.int64)
         numbers = np.array([real for _, _, reals in flat for real in reals], float)
-        cell, number = address(cells), address(numbers)
-        calls, values, addresses = [], [], {}
-        movers: list[tuple[int, ...]] = []
+        first, number, at = address(cells), address(numbers), 0
+        # Calls share most of their arguments, so each is looked at once.
+        keys = list(map(id, given))
+        values, moving = {}, {}
+        for key, arg in dict(zip(keys, given, strict=True)).items():
+            if isinstance(arg, Moving):
+                values[key], moving[key] = 0, arg.addressing()
+            else:
+                values[key] = address(arg) if isinstance(arg, np.ndarray) else arg
+        cells[:] = list(map(values.__getitem__, keys))
+        places = [k for k, key in enumerate(keys) if key in moving]
+        movers = [(first + 8 * k, *moving[keys[k]]) for k in places]
+        calls = []
         for routine, args, reals in flat:
-            calls.append((len(movers), routine.address, cell, number))
-            for arg in args:
-                if isinstance(arg, Moving):
-                    movers.append((cell, *arg.addressing))
-                elif isinstance(arg, np.ndarray) and id(arg) not in addresses:
-                    addresses[id(arg)] = address(arg)
-                values.append(addresses.get(id(arg), 0 if isinstance(arg, Moving) else arg))
-                cell += 8
-            number += 8 * len(reals)
-        cells[:] = values
+            calls.append((bisect_left(places, at), routine.address, first + 8 * at, number))
+            at, number = at + len(args), number + 8 * len(reals)
         calls.append((len(movers), 0, 0, 0))
         return starts, np.array(calls, np.int64), np.array(movers, np.int64), cells, numbers

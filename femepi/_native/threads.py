@@ -17,7 +17,7 @@ import numpy as np
 
 from femepi._base import cgroups
 from femepi._base.errors import InputError
-from femepi._native.compiler import Routine
+from femepi._native.compiler import Routine, address
 
 _MOST = 8
 _LEAST_WORK = 100_000  # values stepped; less is over before a thread has started
@@ -72,9 +72,9 @@ _SHARE = _Share()
 def lead(loop: Routine, args: Sequence[int], step: int, most: int, work: int) -> int:
     """Run the loop as its leading thread, which never waits for another to start."""
     board = np.zeros(_BOARD, np.int64)
-    shared: tuple[int | np.ndarray, ...] = (*args, board, yielding())
     if work < _LEAST_WORK:
-        return loop(*shared, 1, _ALL_TASKS, step=step)
+        return loop.briefly((*args, address(board), yielding(), 1, _ALL_TASKS), step)
+    shared: tuple[int | np.ndarray, ...] = (*args, board, yielding())
     count = _SHARE.allowed(min(wanted(), most)) if most > 1 else 1
     wall, used = time.perf_counter(), time.process_time()
     helpers = []

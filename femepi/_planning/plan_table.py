@@ -76,9 +76,7 @@ def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[lis
     if schedule is not None:
         edges = grid.nearest(schedule.times)
     else:
-        layout = Controls(
-            {name: replace(control, varies="time")}, problem.space, grid, problem.groups
-        )
+        layout = Controls({name: control}, problem.space, grid, {name: columns})
         edges = layout.blocks[name].edges
     if counts is not None:
         if (split := case.trace.split) is not None:

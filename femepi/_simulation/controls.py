@@ -62,7 +62,7 @@ class Columns:
         """The columns of one place."""
         return len(self.groups) or 1
 
-    @property
+    @cached_property
     def width(self) -> int:
         return (int(self.of_site.max()) + 1) * self.depth
 
@@ -161,14 +161,18 @@ class ControlRows:
         )
 
     def row_at(self, steps: Ints | int) -> Ints:
-        return np.minimum(np.searchsorted(self.edges, steps, "right"), len(self.active)) - 1
+        return self.edges[1:-1].searchsorted(steps, "right")
 
 
 class Controls:
     """Controls as one vector. Each is constant over a step; `start` and `stop` are times here."""
 
     def __init__(
-        self, controls: Mapping[str, Control], space: Space, grid: Grid, groups: Groups
+        self,
+        controls: Mapping[str, Control],
+        space: Space,
+        grid: Grid,
+        columns: Mapping[str, Columns],
     ) -> None:
         self.space, self.grid, self.times = space, grid, grid.times
         self.steps = steps = grid.steps
@@ -179,13 +183,13 @@ class Controls:
             start = control.start or 0.0
             on = (middles > start) & (middles < (np.inf if control.stop is None else control.stop))
             period = (middles - start) // control.period if control.period else np.arange(steps)
-            first = np.flatnonzero(np.diff(np.where(on, period, -1), prepend=-2))
-            columns = Columns.of(control, space, groups)
-            width = columns.width
+            rows = np.concatenate([[-2], np.where(on, period, -1), [-2]])
+            (edges,) = (rows[1:] != rows[:-1]).nonzero()
+            own = columns[name]
             self.blocks[name] = ControlRows(
-                control, columns, np.append(first, steps), on[first], self.size, width
+                control, own, edges, on[edges[:-1]], self.size, own.width
             )
-            self.size += len(first) * width
+            self.size += (len(edges) - 1) * own.width
         memory.require(
             32 * self.size,
             f"a plan with {self.size:,} values",
@@ -199,7 +203,7 @@ class Controls:
         reads += [(self.blocks[name], np.maximum(steps - 1, 0)) for name in lagged]
         offsets = np.array([block.offset + block.row_at(at) * block.width for block, at in reads])
         columns = np.array(np.broadcast_arrays(*(block.columns.index for block, _ in reads)))
-        return Addressing(self.size, offsets.T, np.moveaxis(columns, 0, -1))
+        return Addressing(self.size, offsets.T, columns.transpose(*range(1, columns.ndim), 0))
 
     @cached_property
     def lower(self) -> Floats:

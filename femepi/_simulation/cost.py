@@ -1,9 +1,8 @@
 """The objective J, in terms of what a run records."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-
-import numpy as np
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
@@ -22,7 +21,7 @@ class Cost:
 
     def value(self, series: Series) -> float:
         running, final = series.integral[..., self.running], series.level[-1, :, self.final]
-        if not np.isfinite(value := running.sum() + final.sum() + self.duration):
+        if not math.isfinite(value := running.sum() + final.sum() + self.duration):
             raise SolverError(
                 "the objective is not finite. Look in it for a division by zero, or a root or "
                 "logarithm of a value that is not positive."

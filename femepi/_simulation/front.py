@@ -48,7 +48,14 @@ def check_front(problem: Problem) -> None:
 
     # The diffusion that counts is the one by which the growth rate falls for short waves.
     small = 1e-6 * np.abs(jacobian).max() / (diffusion.max() + 1e-300) + 1e-300
-    growth, damped = (np.linalg.eigvals(jacobian - k * diffusion).real.max(1) for k in (0, small))
+    # Ahead of the front, most sites are alike.
+    both = np.stack([jacobian, diffusion], axis=1)
+    kinds = both.reshape(_SAMPLE, -1).view(f"V{both[0].nbytes}").ravel()
+    _, some, kind = np.unique(kinds, return_index=True, return_inverse=True)
+    growth, damped = (
+        np.linalg.eigvals(jacobian[some] - k * diffusion[some]).real.max(1)[kind]
+        for k in (0, small)
+    )
     spreading = (growth > 0) & (growth - damped > 1e-12 * growth)
     width = np.sqrt((growth - damped)[spreading] / small / growth[spreading])
     edge = np.sqrt(space.mass[space.sites.node[sites]] * 2 / np.sqrt(3))[spreading]
@@ -65,4 +72,4 @@ def check_front(problem: Problem) -> None:
 
 def _mean(value: Value) -> Value:
     """Over the groups."""
-    return np.atleast_2d(value).mean(axis=0)
+    return value.mean(axis=0) if np.ndim(value) == 2 else value

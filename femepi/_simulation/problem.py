@@ -80,6 +80,7 @@ class Problem:
         self.common = [n for n in self.compartments if self.groups and n not in self.network.people]
         self.timed = {name: timed(study, name) for name in study.controls}
         self.controls = {name: c for name, c in self.timed.items() if c.fixed is None}
+        self._acts: dict[str, Bools] = {}
         self.fixed = [name for name in self.timed if name not in self.controls]
 
         definitions = self._definitions([*(observed or {}).values()])
@@ -313,7 +314,11 @@ class Problem:
         return dict(zip(self.compartments, columns, strict=True))
 
     def layout(self, grid: Grid) -> Controls:
-        return Controls(self.controls, self.space, grid, self.groups)
+        return Controls(self.controls, self.space, grid, self._columns)
+
+    @cached_property
+    def _columns(self) -> dict[str, Columns]:
+        return {name: Columns.of(c, self.space, self.groups) for name, c in self.controls.items()}
 
     def located_limits(self, times: Floats) -> list[Limit]:
         """The constraints as limits on the series of a run with steps at these times."""
@@ -352,9 +357,10 @@ class Problem:
 
     def acts(self, name: str) -> Bools:
         """The sites at which a control may act, in each group if it does not reach all alike."""
-        return (
-            Columns.of(replace(self.timed[name], varies="time"), self.space, self.groups).index >= 0
-        )
+        if name not in self._acts:
+            even = replace(self.timed[name], varies="time")
+            self._acts[name] = Columns.of(even, self.space, self.groups).index >= 0
+        return self._acts[name]
 
     def fixed_value(self, name: str, system: System, known: Mapping[str, Any]) -> Any:
         acting = float(system is self.controlled)

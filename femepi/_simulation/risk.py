@@ -25,11 +25,11 @@ class Risk:
         return count == 1 or self.share == 1
 
     def of(self, costs: Floats) -> float:
-        return float(self.weights(costs) @ costs)
+        return float(self.weights(costs) @ costs if len(costs) > 1 else costs[0])
 
     def weights(self, costs: Floats) -> Floats:
         if self.smooth(len(costs)):
-            return np.full(len(costs), 1 / len(costs))
+            return np.array([1 / len(costs)] * len(costs))
         cap, weights = self._cap(len(costs)), np.empty(len(costs))
         weights[np.argsort(-costs, kind="stable")] = np.clip(
             1 - cap * np.arange(len(costs)), 0, cap

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from femepi._base.arrays import Floats, Ints
 from femepi._geometry.meshes import triangles
@@ -95,4 +95,4 @@ def _pieces(domain: Terrain, tensors: Floats) -> Ints:
     usual = np.sort(nearby, axis=1)[:, 2]
     jump = change[sides[0]] > _SUDDEN * usual + 1e-9 * abs(tensors[:, a]).sum(axis=0)
     votes = sparse.csr_array((np.where(jump, -1, 1), (zone[a], zone[b])), (zones, zones))
-    return connected_components(votes + votes.T > 0, directed=False)[1][zone]
+    return scipy.sparse.csgraph.connected_components(votes + votes.T > 0, directed=False)[1][zone]

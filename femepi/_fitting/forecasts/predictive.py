@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
-from scipy import special
+import scipy
 
 from femepi._base import memory
 from femepi._base.arrays import Bools, Floats, Ints
@@ -48,7 +48,7 @@ def band(mean: Floats, variance: Floats, loss: Loss) -> Floats:
     """The central 95% of observations with these moments."""
     if isinstance(loss, Counts):
         return np.array([Counts.matching(mean, variance).quantile(mean, p) for p in (0.025, 0.975)])
-    return mean + np.outer([-1, 1], special.ndtri(0.975) * np.sqrt(variance))
+    return mean + np.outer([-1, 1], scipy.special.ndtri(0.975) * np.sqrt(variance))
 
 
 def totals(data: Data, best: Estimate, variance: Floats) -> Iterator[Curve]:
@@ -165,7 +165,7 @@ def _drifting(fitted: Floats, first: Unknown) -> tuple[Floats, float]:
     else:
         fitted = np.maximum(fitted, max(0.01 * fitted.mean(), 1e-6 * (first.start or 1.0)))
         changes = np.diff(np.log(fitted), axis=0)
-    typical = np.median(np.abs(changes)) / special.ndtri(0.75) if changes.size else 0.3
+    typical = np.median(np.abs(changes)) / scipy.special.ndtri(0.75) if changes.size else 0.3
     return fitted, max(float(typical), 0.01)
 
 

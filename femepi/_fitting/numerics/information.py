@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 
 from femepi._base.arrays import Bools, Floats
 from femepi._fitting.numerics.estimating import Estimate
@@ -55,9 +55,12 @@ def information(
     left, values, right = np.linalg.svd(weighted[:, ~inert] / lengths, full_matrices=False)
     kept = values > _SINGULAR
     freedom = max(count - int(kept.sum()), 1)
-    quantile = float(special.ndtri(0.975))
+    quantile = float(scipy.special.ndtri(0.975))
     if isinstance(found.loss, Squares):
-        error, quantile = error * np.sqrt(count / freedom), float(special.stdtrit(freedom, 0.975))
+        error, quantile = (
+            error * np.sqrt(count / freedom),
+            float(scipy.special.stdtrit(freedom, 0.975)),
+        )
     # The sandwich form stays right when the weights are not the inverse variances.
     root = np.linalg.qr(error[:, None] * left[:, kept]).R.T
     spread = (right[kept].T / values[kept]) @ root

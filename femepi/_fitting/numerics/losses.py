@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from femepi._base.arrays import Floats, Ints
 
@@ -87,10 +87,10 @@ class Counts:
     def value(self, mean: Floats, observed: Floats) -> float:
         mean, k = _positive(mean), self.dispersion
         if np.isfinite(k).all():
-            ways = -special.betaln(k, observed + 1) - np.log(k + observed)
+            ways = -scipy.special.betaln(k, observed + 1) - np.log(k + observed)
             logs = ways - k * np.log1p(mean / k) - observed * np.log1p(k / mean)
         else:
-            logs = observed * np.log(mean) - mean - special.gammaln(observed + 1)
+            logs = observed * np.log(mean) - mean - scipy.special.gammaln(observed + 1)
         return -float(logs.sum())
 
     def deviation(self, mean: Floats) -> Floats:
@@ -128,10 +128,10 @@ class Counts:
         """Randomised quantile residuals: standard normal under the model, even at low counts."""
         law, whole = self._law(mean), np.round(observed)
         chance = law.cdf(whole - 1) + rng.random(len(mean)) * law.pmf(whole)
-        return np.clip(special.ndtri(np.clip(chance, 0, 1)), -_FURTHEST, _FURTHEST)
+        return np.clip(scipy.special.ndtri(np.clip(chance, 0, 1)), -_FURTHEST, _FURTHEST)
 
     def with_errors(self, mean: Floats, errors: Floats) -> Floats:
-        return self._law(mean).ppf(special.ndtr(np.clip(errors, -_FURTHEST, _FURTHEST)))
+        return self._law(mean).ppf(scipy.special.ndtr(np.clip(errors, -_FURTHEST, _FURTHEST)))
 
     def quantile(self, mean: Floats, level: float) -> Floats:
         return self._law(mean).ppf(level)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
@@ -41,7 +41,7 @@ def graded(
     # Where people are denser than average, cells shrink to hold about equal numbers.
     mean = coarse.sites.mass @ coarse.population / coarse.area
     sizes = np.maximum(size / np.sqrt(np.maximum(coarse.population / mean, 1)), least)
-    tree = KDTree(coarse.points)
+    tree = scipy.spatial.KDTree(coarse.points)
     return build(lambda points: sizes[tree.query(points)[1]])
 
 

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 import pythoncdt as cdt
+import scipy
 import shapely
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
@@ -26,6 +25,7 @@ _LARGEST_AREA = 1.7  # of an equilateral cell of the target size
 _BORDER_CLEARANCE = 0.6  # target sizes between a border and the lattice
 _HAIR = 3e-3  # of the size, or of the width of the narrowest shape
 _SUPER_VERTICES = 3
+_BRIEF = 2000  # points; fewer are meshed too quickly to delay Ctrl-C
 
 
 @interruptible
@@ -35,7 +35,9 @@ def seed_points(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Float
     border, pieces = _divided(corners, segments, size)
     lattice = _lattice(outline, size)
     dense, _ = _divided(border, pieces, size / 3)
-    distance, _ = KDTree(dense).query(lattice, distance_upper_bound=_BORDER_CLEARANCE * size)
+    distance, _ = scipy.spatial.KDTree(dense).query(
+        lattice, distance_upper_bound=_BORDER_CLEARANCE * size
+    )
     return np.vstack([border, lattice[np.isinf(distance)]]), pieces
 
 
@@ -49,8 +51,12 @@ def triangulate(
     mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-11 * size
     )
+
+    def stoppable(work: Any) -> Any:
+        return work if len(points) < _BRIEF else interruptible(work, awaited=True)
+
     try:
-        interruptible(mesher.insert_vertices, awaited=True)(np.ascontiguousarray(points))
+        stoppable(mesher.insert_vertices)(np.ascontiguousarray(points))
         mesher.insert_edges(np.ascontiguousarray(segments, np.uint32))
         outside = _outside_cells(mesher, outline)
         if refine:
@@ -59,13 +65,13 @@ def triangulate(
             floor = float(np.clip(shortest / 4, size / 2000, size / 30))
             budget = 2000 + 20 * len(segments) + len(points) // 4
             largest = _LARGEST_AREA * ROW_HEIGHT / 2 * size**2
-            refined = interruptible(mesher.refine_triangles, awaited=True)
+            refined = stoppable(mesher.refine_triangles)
             for criterion, threshold in (
                 (cdt.RefinementCriterion.LARGEST_AREA, largest),
                 (cdt.RefinementCriterion.SMALLEST_ANGLE, _SMALLEST_ANGLE),
             ):
                 refined(budget, criterion, threshold, outside, floor)
-        interruptible(mesher.finalize_triangulation, awaited=True)(outside)
+        stoppable(mesher.finalize_triangulation)(outside)
     except RuntimeError as error:
         reason = str(error).splitlines()[0][:120]
         raise InputError(
@@ -177,7 +183,7 @@ def _faces(mesher: Any) -> tuple[Floats, Ints, Ints]:
     rows = np.arange(0, neighbours.size + 1, 3, dtype=np.int32)
     weights = np.broadcast_to(1.0, neighbours.size)
     links = csr_array((weights, neighbours.ravel(), rows), shape=(len(cells),) * 2)
-    return points, cells, connected_components(links, directed=False)[1]
+    return points, cells, scipy.sparse.csgraph.connected_components(links, directed=False)[1]
 
 
 def _outside_cells(mesher: Any, outline: Any) -> set[int]:

@@ -3,8 +3,8 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
@@ -26,7 +26,7 @@ def described(domain: Terrain) -> dict[str, Any]:
         "cells": len(cells),
         "area": domain.area,
         "regions": domain.region_areas,
-        "pieces": int(connected_components(links, directed=False)[0]),
+        "pieces": int(scipy.sparse.csgraph.connected_components(links, directed=False)[0]),
         "quality": {
             "shortest_edge": float(lengths.min()),
             "median_edge": float(np.median(lengths)),

@@ -1,8 +1,8 @@
 """Finding the cell that holds a point, and P1 interpolation there."""
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from femepi._base.arrays import Floats, Ints
 from femepi._geometry.meshes import triangles
@@ -22,11 +22,11 @@ def containing_cells(nodes: Floats, cells: Ints, points: Floats) -> Ints:
         hit = _barycentric(nodes, cells[cell], points[point]).min(axis=1) >= -_TOLERANCE
         found[point[hit]] = cell[hit]
 
-    settle(left, KDTree(centres, balanced_tree=False).query(points[left])[1])
+    settle(left, scipy.spatial.KDTree(centres, balanced_tree=False).query(points[left])[1])
     left = left[found[left] < 0]
     if len(left):
         # The nearest centre can mislead. Each cell now tests every remaining point in its reach.
-        tree = KDTree(points[left])
+        tree = scipy.spatial.KDTree(points[left])
         reach = 0.7 * triangles.side_lengths(nodes, cells).max(axis=1)
         near = np.flatnonzero(tree.query(centres, distance_upper_bound=reach.max())[0] <= reach)
         if len(near):

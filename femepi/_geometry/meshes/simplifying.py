@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 import shapely
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from femepi._base.arrays import Floats, Ints
 from femepi._geometry.maps.coverage import OUTSIDE
@@ -118,7 +118,7 @@ def _merged_junctions(
     np.minimum.at(finest, ends, edge[:, None])
     gone = (lengths < 0.6 * finest[ends].min(axis=1)) & (ends[:, 0] != ends[:, 1])
     links = coo_array((np.ones(gone.sum()), tuple(ends[gone].T)), shape=(len(junctions),) * 2)
-    group = connected_components(links, directed=False)[1]
+    group = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     sums = np.column_stack([np.bincount(group, axis) for axis in junctions.T])
     return (sums / np.bincount(group)[:, None])[group] + 0.0, group, gone
 

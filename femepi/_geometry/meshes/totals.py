@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
+import scipy
 from scipy.sparse import csr_array, diags_array, eye_array
-from scipy.sparse.linalg import spsolve
 
 from femepi._base.arrays import Floats
 from femepi._geometry.meshes.sites import Sites
@@ -41,7 +41,9 @@ def with_totals(density: Floats, mass: Floats, weights: csr_array, totals: Float
             break
         jacobian = diags_array(1 / held) @ weights @ diags_array(density) @ shares
         # Newton on the logarithms takes a region without neighbours home in one step.
-        step = spsolve((jacobian + 1e-12 * eye_array(len(totals))).tocsc(), np.log(totals / held))
+        step = scipy.sparse.linalg.spsolve(
+            (jacobian + 1e-12 * eye_array(len(totals))).tocsc(), np.log(totals / held)
+        )
         change = shares @ np.atleast_1d(step)
         largest = abs(change).max()
         density = density * np.exp(change / max(1, largest / 2))

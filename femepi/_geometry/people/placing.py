@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+import scipy
 import shapely
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError, warn
@@ -132,7 +132,7 @@ def _carries_on(domain: Terrain, places: Floats, near: Bools, inside: Bools) -> 
     """Whether points just outside are the neighbours', and not on a coast that is drawn roughly."""
     if not (far := ~near & ~inside).any():
         return False
-    distance = KDTree(domain.points).query(places[far])[0]
+    distance = scipy.spatial.KDTree(domain.points).query(places[far])[0]
     next_band = (distance <= 3 * _slack(domain)).sum()
     return bool(next_band > (near & ~inside).sum() / 2 or far.sum() > max(2, near.sum() / 5))
 
@@ -237,7 +237,7 @@ def _cells_near(domain: Terrain, places: Floats) -> tuple[Ints, Bools]:
     if not inside.all():
         node_cell = np.empty(len(domain.points), np.int64)
         node_cell[domain.cells] = np.arange(len(domain.cells))[:, None]
-        distance, node = KDTree(domain.points).query(places[~inside])
+        distance, node = scipy.spatial.KDTree(domain.points).query(places[~inside])
         cell[~inside] = np.where(distance <= _slack(domain), node_cell[node], -1)
     return cell, inside
 

@@ -1,7 +1,7 @@
 """Spreading people from points to the nodes round them."""
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from femepi._base.arrays import Floats
 
@@ -17,13 +17,15 @@ def natural_widths(places: Floats, fallback: float) -> Floats:
     distinct, index = np.unique(places, axis=0, return_inverse=True)
     if len(distinct) <= _NEIGHBOURS:
         return np.full(len(places), fallback)
-    distances = KDTree(distinct).query(distinct, k=_NEIGHBOURS + 1)[0]
+    distances = scipy.spatial.KDTree(distinct).query(distinct, k=_NEIGHBOURS + 1)[0]
     return 0.5 * distances[:, 1:].mean(axis=1)[index.ravel()]
 
 
 def node_spacing(nodes: Floats, places: Floats) -> Floats:
     """The distance from each place within which it has a triangle's worth of nodes."""
-    return KDTree(nodes, balanced_tree=False).query(places, k=[min(3, len(nodes))])[0][:, 0]
+    return scipy.spatial.KDTree(nodes, balanced_tree=False).query(places, k=[min(3, len(nodes))])[
+        0
+    ][:, 0]
 
 
 def spread(nodes: Floats, mass: Floats, places: Floats, counts: Floats, widths: Floats) -> Floats:
@@ -46,7 +48,7 @@ def _to_nearest(
     nodes: Floats, mass: Floats, places: Floats, counts: Floats, widths: Floats
 ) -> Floats:
     """Narrow kernels reach only a few nodes, so that many can be done at once."""
-    tree, people = KDTree(nodes), np.zeros(len(nodes))
+    tree, people = scipy.spatial.KDTree(nodes), np.zeros(len(nodes))
     ranks = list(range(1, min(_NEAREST, len(nodes)) + 1))
     for start in range(0, len(places), _BATCH):
         batch = slice(start, start + _BATCH)

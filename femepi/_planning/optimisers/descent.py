@@ -10,8 +10,13 @@ from femepi._base.errors import SolverError
 from femepi._planning.reduced import Functional
 
 _SUFFICIENT = 1e-4  # Armijo's share of the decrease that the gradient promises
+_NEAR = 0.2  # of an optimum's own size in L²
 IDLE = 20  # steps over which J must still be falling
 NEGLIGIBLE = 1e-12  # of the gain: a J below it counts as zero
+
+
+class Rejoined(Exception):
+    """A search has come down to the optimum that is already known."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,12 @@ class Box:
         """The plan that is best to first order."""
         return np.where(gradient > 0, self.lower, np.where(gradient < 0, self.upper, plan))
 
+    def beneath(self, point: Point, plan: Floats, value: float) -> bool:
+        """Whether an optimum lies just below this point, with J convex on the way to it."""
+        move = plan - point.plan
+        convex = point.value >= value >= point.value + float(point.gradient @ move)
+        return convex and self._square(move) <= _NEAR**2 * self._square(plan - self.lower)
+
     def _square(self, vector: Floats) -> float:
         return float(np.einsum("i,i,i", self.metric, vector, vector))
 
@@ -106,6 +117,7 @@ class Descent:
     residual: float = np.inf
     remaining: float = np.inf  # how much J could still fall
     trust: float = 1.0  # in the curvature; it is cut whenever a trial step proves it wrong
+    known: tuple[Floats, float] | None = None  # an optimum and its J, not to be found again
     _idle_from: int = 0  # the first iterate of this start
 
     def evaluate(self, plan: Floats) -> Point:
@@ -127,7 +139,9 @@ class Descent:
         """Record an iterate. It is optimal if its gap is small, and trial steps bear that out."""
         if self.baseline is None:
             self.baseline = point.value
-        self.residual, stake = self.box.gap(point)[1], self._stake(point, NEGLIGIBLE)
+        if self.known and self.box.beneath(point, *self.known):
+            raise Rejoined
+        stake = self._stake(point, NEGLIGIBLE)
         self.remaining = self.box.first_order_gap(point.plan, point.gradient, self.trust)
         self.history.append((self.evaluations, point.value, self.remaining / stake))
         if self.remaining > self.tolerance * stake:
@@ -137,6 +151,7 @@ class Descent:
             idle = len(recent) > IDLE and recent[0] - recent[-1] <= self.tolerance * stake
             if not idle or self.remaining > self.tolerance**0.5 * stake:
                 return False
+        self.residual = self.box.gap(point)[1]
         return self.refuted(point, self.value, stake) is None
 
     def refuted(
@@ -192,9 +207,10 @@ class Descent:
     def escape(self, point: Point) -> Point | None:
         """The line search has failed. Returns a better point, or None if this is the optimum."""
         stake = self._stake(point, 1e-6)
+        promised, self.residual = self.box.gap(point)
         if (plan := self.refuted(point, self.value, stake)) is not None:
             return self.evaluate(plan)
-        if self.box.gap(point)[0] > 100 * self.tolerance * stake:
+        if promised > 100 * self.tolerance * stake:
             raise self.stalled()
         return None
 

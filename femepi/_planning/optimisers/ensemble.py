@@ -41,8 +41,9 @@ class Member:
     def gradient(self, plan: Floats, weight: float, multipliers: Samples) -> Floats:
         objective = self._objective
         cotangent = objective.cost.cotangent(objective.recorded(plan))
-        cotangent.level[-1] *= weight
-        cotangent.integral[..., objective.cost.running] *= weight
+        if weight != 1:
+            cotangent.level[-1] *= weight
+            cotangent.integral[..., objective.cost.running] *= weight
         return objective.pull_back(plan, pulled(objective.limits, multipliers, cotangent))
 
     def jacobian(self, plan: Floats) -> Jacobian:

@@ -84,7 +84,7 @@ class Survey:
         return max(self._worst(probe), 1e-9), probe.value
 
     def _worst(self, probe: Probe) -> float:
-        return float((probe.beyond / self.scale).max(initial=0))
+        return float((probe.beyond / self.scale).max(initial=0)) if len(self.scale) else 0.0
 
     def _steady(self, share: float) -> Floats:
         return self._layout.lower + share * (self._layout.upper - self._layout.lower)
@@ -130,7 +130,8 @@ class Survey:
 
     def _recorded(self, plan: Callable[[], Floats], found: Reading) -> Probe:
         sizes = [np.abs(found.samples[k]).max() for k in self.rows.limit_of]
-        self.sizes = np.fmax(self.sizes, np.nan_to_num(sizes, posinf=0))
+        if sizes:
+            self.sizes = np.fmax(self.sizes, np.nan_to_num(sizes, posinf=0))
         return Probe(plan, found.value, self.rows.values(found.samples))
 
     def _check_start(self) -> None:

@@ -55,6 +55,8 @@ class Team(ExitStack):
 
     def ask(self, method: Callable[..., Any], asked: Mapping[int, tuple[Any, ...]]) -> list[Any]:
         """A method of `Bench` for each of these studies. The first failure, in order, is raised."""
+        if len(asked) == 1 and CENTRAL in asked:
+            return [method(self.bench, CENTRAL, *asked[CENTRAL])]
         away = {k: (k, method, own) for k, own in asked.items() if k != CENTRAL and self._crew}
         outcomes = self._crew.round(away) if self._crew and away else {}
         answers = []

@@ -15,7 +15,8 @@ from femepi._fem.steps import FLUSHED
 from femepi._fem.system import System
 from femepi._model.program import TIME
 from femepi._native.ordering import BLOCK
-from femepi._native.vectors import HUGE
+from femepi._native.packing import aligned
+from femepi._native.vectors import HUGE, distances, extremes, peaks
 from femepi._simulation.problem import ACTING, Problem
 
 
@@ -53,7 +54,7 @@ class Case:
         )
         addressing = replace(addressing, columns=columns[copies])
         engine = Engine(system, addressing, SCHEMES[problem.study.scheme], grid)
-        window = Window(np.empty((grid.steps + 1, 1, engine.writer.size)), 0)
+        window = Window(aligned((grid.steps + 1, 1, engine.writer.size)), 0)
         engine.begin(layout.lower, window)
         engine.replay(window, 0, grid.steps)
         return Run(
@@ -91,11 +92,17 @@ class Run:
 
     @cached_property
     def least(self) -> Floats:
-        return self._people(self.states.min(axis=0)).min(axis=1)
+        return self._people(self._extremes[0]).min(axis=1)
 
     @cached_property
     def largest(self) -> Floats:
-        return self._people(self.states.max(axis=0))
+        return self._people(self._extremes[1])
+
+    @cached_property
+    def _extremes(self) -> tuple[Floats, Floats]:
+        least, largest = self.states[0].copy(), self.states[0].copy()
+        extremes(BLOCK)(len(self.states), least.size, self.states, least, largest)
+        return least, largest
 
     @cached_property
     def sound(self) -> Bools:
@@ -119,21 +126,23 @@ class Run:
     def peak(self) -> tuple[Floats, Floats]:
         """The time and size of the largest number infected at once."""
         problem = self.case.problem
-        first, *others = map(problem.compartments.index, problem.network.infected)
-        infected = self.states[:, :, first].copy()
-        for column in others:
-            infected += self.states[:, :, column]
-        size = infected.max(axis=0)
-        return self.grid.times[(infected == size).argmax(axis=0).ravel()], size.ravel()
+        columns = np.array([*map(problem.compartments.index, problem.network.infected)], np.int64)
+        size, step = np.full((2, len(self.copies)), -np.inf)
+        peaks(BLOCK)(*self.states.shape[:3], len(columns), columns, self.states, size, step)
+        return self.grid.times[step.clip(0).astype(int)], size
 
     def difference(self, coarse: "Run", blocks: Ints | None = None) -> Floats:
         """That of `stepping.difference` for each copy, from these blocks of a coarser run."""
-        among = slice(None) if blocks is None else blocks
+        among = np.arange(coarse.states.shape[1]) if blocks is None else blocks
         kept = np.arange(len(coarse.copies)).reshape(-1, BLOCK)[among].ravel()
-        apart = self.states[::2] - coarse.states[:, among]
+        apart = np.zeros_like(self.states[0])
+        sizes = (*coarse.states.shape[:2], len(among), apart[0].size)
+        distances(BLOCK)(*sizes, among.astype(np.int64), self.states, coarse.states, apart)
         peak = self.largest + 1e-300
-        over_time = self._people(np.abs(apart, out=apart).max(axis=0)) / peak
-        at_end = self._people(apart[-1]) / np.maximum(np.abs(self.final), 1e-4 * peak)
+        over_time = self._people(apart) / peak
+        at_end = np.abs(self.final - coarse.final[kept]) / np.maximum(
+            np.abs(self.final), 1e-4 * peak
+        )
         objective, size = self.costs
         size = np.maximum(np.maximum(np.abs(objective), 1e-2 * size), 1e-300)
         in_cost = np.abs(objective - coarse.costs[0][kept]) / size

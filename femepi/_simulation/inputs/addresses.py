@@ -10,6 +10,7 @@ from femepi._base.arrays import Floats
 from femepi._fem.grid import SAME_TIME, Grid
 from femepi._fem.system import Addressing
 from femepi._model.courses import Given
+from femepi._model.parse import parts_in
 from femepi._model.program import TIME
 from femepi._model.scope import Scope
 
@@ -27,7 +28,7 @@ class Readings:
         self._tables: dict[str, tuple[Given, Floats]] = {}
         used = scope.reach(expressions) & scope.definitions.keys()
         values = [*expressions, *(scope.definitions[name] for name in used)]
-        nodes = {node for value in values for node in value.atoms(Given)}
+        nodes = {node for value in values for node in parts_in(value, Given)}
         ordered = sorted(nodes, key=lambda node: (node.key, str(node.args)))
         self._named_courses = {node: self._written(node) for node in ordered}
         if ordered:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.sparse import linalg
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
@@ -100,8 +100,12 @@ class Linearised:
                 rest[self.active] += self.transition_remainder(swept)[self.active]
             return vector + rest.ravel()
 
-        operator = linalg.LinearOperator((cases.size,) * 2, preconditioned, dtype=float)
-        solution, failed = linalg.gmres(operator, cases.ravel(), rtol=1e-11, maxiter=20)
+        operator = scipy.sparse.linalg.LinearOperator(
+            (cases.size,) * 2, preconditioned, dtype=float
+        )
+        solution, failed = scipy.sparse.linalg.gmres(
+            operator, cases.ravel(), rtol=1e-11, maxiter=20
+        )
         if failed:
             raise InputError(ENDLESS)
         return self._sweep(solution.reshape(cases.shape))
@@ -163,7 +167,7 @@ class Linearised:
                 )
             # The nodes are in elimination order for the mesh's edges. An M-matrix needs no pivots.
             wide = any(move.wide for move in self._moving.values())
-            factor = linalg.splu(
+            factor = scipy.sparse.linalg.splu(
                 system.tocsc(),
                 permc_spec="MMD_AT_PLUS_A" if wide else "NATURAL",
                 diag_pivot_thresh=0,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import linalg
+import scipy
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
@@ -130,11 +130,11 @@ def _arnoldi(
     value = start @ image / (start @ start)
     if np.linalg.norm(image - value * start) <= 1e-10 * np.linalg.norm(image):
         return float(value), start
-    operator = linalg.LinearOperator((len(start),) * 2, apply, dtype=float)
+    operator = scipy.sparse.linalg.LinearOperator((len(start),) * 2, apply, dtype=float)
     try:
-        values, vectors = linalg.eigs(
+        values, vectors = scipy.sparse.linalg.eigs(
             operator, 1, which="LR", v0=image, tol=tolerance, maxiter=restarts
         )
-    except linalg.ArpackError:
+    except scipy.sparse.linalg.ArpackError:
         return None
     return float(values[0].real), vectors[:, 0].real

@@ -28,7 +28,9 @@ class Frames:
         self._problem, self._system, self._layout, self._plan = problem, system, layout, plan
         self._rows = {step: row for row, step in enumerate(steps)}
         names, shape = [*problem.compartments, *problem.timed], (len(steps), problem.space.nodes)
-        self.fields = dict(zip(names, frame_store(len(names), *shape), strict=True))
+        self._store = frame_store(len(names), *shape)
+        self.fields = dict(zip(names, self._store, strict=True))
+        self._idle = not (problem.fixed or plan.any())
         own = [*problem.network.people, *(n for n, c in problem.timed.items() if c.by)]
         own = own if problem.groups else []
         self.parts = dict(
@@ -38,11 +40,13 @@ class Frames:
     def keep(self, step: int, state: Floats) -> None:
         problem, row = self._problem, self._rows[step]
         space, count = problem.space, problem.groups.count
-        nodal = state[space.rank].reshape(space.nodes, count, -1).T
-        for name, values in zip(problem.compartments, nodal, strict=True):
-            self.fields[name][row] = values.sum(axis=0) if name in self.parts else values[0]
+        nodal = state.take(space.rank, axis=0).reshape(space.nodes, count, -1).T
+        self._store[: len(nodal), row] = nodal[:, 0]
+        for k, name in enumerate(problem.compartments if self.parts else ()):
             if name in self.parts:
-                self.parts[name][:, row] = values
+                self.fields[name][row], self.parts[name][:, row] = nodal[k].sum(axis=0), nodal[k]
+        if self._idle:
+            return
         for name, values in self._controls(step, state).items():
             reached = problem.groups.mask(problem.timed[name].groups)
             at_sites = np.broadcast_to(values, (count, len(space.sites.node)))
@@ -79,7 +83,7 @@ def trace_of(problem: Problem, series: Series, frames: Frames, cost: Cost) -> Tr
     groups, position = problem.groups, problem.integrands
 
     def by_group(sums: Floats) -> Floats:
-        return np.moveaxis(sums.reshape(len(sums), -1, groups.count), -1, 0).copy()
+        return sums.reshape(len(sums), -1, groups.count).transpose(2, 0, 1).copy()
 
     counted = {"infections": problem.infections} if problem.network.infected else {}
     counted |= {f"doses {name}": rate for name, rate in problem.doses.items() if rate != 0}

@@ -13,7 +13,7 @@ from femepi._base.names import shown
 from femepi._fem.grid import SAME_TIME
 from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole, larger, smaller
-from femepi._model.parse import names_in
+from femepi._model.parse import names_in, parts_in
 from femepi._model.program import TIME
 from femepi._model.scope import Scope
 from femepi._model.signals import Signal
@@ -68,14 +68,14 @@ class Jumps:
         self._written = [*expressions, *(scope.definitions[n] for n in scope.order if n in used)]
         self._timed, self._live = scope.following([TIME.name]), scope.following(states)
         open_, found = self._live | scope.following(unsettled), [np.fromiter(known, float)]
-        found += [node.course.changes for value in self._written for node in value.atoms(Given)]
+        found += [node.course.changes for value in self._written for node in parts_in(value, Given)]
         kinks = {
             pick.args[0]
             for value in self._written
-            for pick in value.atoms(Pick)
+            for pick in parts_in(value, Pick)
             if len(pick.args) == 3 and pick in (larger(*pick.args[1:]), smaller(*pick.args[1:]))
         }
-        for switch in set().union(*(value.atoms(*_SWITCHES) for value in self._written)):
+        for switch in set().union(*(parts_in(value, *_SWITCHES) for value in self._written)):
             if not (names := names_in(switch)) & (self._timed | self._live):
                 continue
             if not names & open_ and not self._spread(switch):
@@ -131,6 +131,8 @@ class Jumps:
 def distinct(times: Floats, end: float) -> Floats:
     """Those inside the run, in order, with times that differ by round-off taken as one."""
     near = SAME_TIME * end
+    if not len(times):
+        return times
     times = np.unique(times[(times > near) & (times < end - near)])
     return times[np.diff(times, prepend=0) > near]
 

@@ -10,10 +10,11 @@ import numpy as np
 from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError, warn
+from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.system import StepError, System
-from femepi._simulation.controls import Schedule
+from femepi._simulation.controls import Controls, Schedule
 from femepi._simulation.problem import Problem
 from femepi._simulation.time.jumps import NO_PULSES, Jumps, distinct
 from femepi._simulation.time.segments import (
@@ -31,6 +32,7 @@ _MOST_GROWTH = 256  # a solution that still fails at this many times the steps h
 _FOR_HIDDEN_JUMPS = 2e8  # node steps; beyond them, the error is reported and not pursued
 FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
 _NEAR = 0.02  # an error of this size is no sign of a blow-up
+_SMALL, _MOST_KEPT = 1_000_000, 3  # values over a run; engines besides the last
 _MARGIN = 0.8  # the error is an estimate
 
 
@@ -62,6 +64,7 @@ class StepChooser:
         samples: Iterable[float] = (),
     ) -> None:
         self.problem, self.end = problem, end
+        self._engines: dict[tuple, tuple[Engine, Controls]] = {}
         study, step = problem.study, problem.study.step
         self.order = SCHEMES[study.scheme].order
         # A limit's value just before each step is a copy of it, shifted a little in time.
@@ -179,8 +182,16 @@ class StepChooser:
         """The grid whose ordinary steps are at most `end / pace` long."""
         return self._segments.grid(pace)
 
+    def engine(self, system: System, grid: Grid) -> tuple[Engine, Controls]:
+        """As the problem's. Small ones take longer to set up than to run, so they are kept."""
+        key = (system, grid.edges, grid.counts)
+        found = self._engines.pop(key, None) or self.problem.engine(system, grid)
+        if system.initial.size * grid.steps <= _SMALL and not system.changing:
+            self._engines = dict([*self._engines.items()][-_MOST_KEPT:]) | {key: found}
+        return found
+
     def probe(self, system: System, schedules: Mapping[str, Schedule], grid: Grid) -> Probe:
-        engine, layout = self.problem.engine(system, grid)
+        engine, layout = self.engine(system, grid)
         series, cost = engine.run(layout.sample(schedules)), self.problem.cost(grid.end)
         final = (engine.final * system.space.mass[:, None]).reshape(
             -1, len(self.problem.compartments)
