@@ -29,7 +29,7 @@ class March:
         else:
             engine.finish(states.at(last))
         sums = (engine.by_patch.level[first : last + 1], engine.by_patch.integral[first:last])
-        return Series(*map(engine.packing.by_zone, sums))
+        return Series(*map(engine.writer.operations.by_zone, sums))
 
     def keep(self) -> None:
         """Go on from the end of the latest attempt."""
