@@ -12,6 +12,7 @@ from femepi._base.arrays import Floats
 from femepi._simulation.records.record import Record
 from femepi._views.pictures.curves import charts
 from femepi._views.pictures.maps import MapPainter, Scale
+from femepi._views.pictures.scenarios import scenario_charts
 from femepi._views.pictures.sheet import HEIGHT, WIDTH, Sheet
 from femepi._views.pictures.style import ACTION, FAINT, clipped, compact, save_figure, styled
 from femepi._views.quantities import (
@@ -42,7 +43,7 @@ def save_overview(result: Record, path: str | os.PathLike[str]) -> None:
 
 
 def overview(result: Record) -> Figure:
-    domain, shown = result.study.domain, charts(result)
+    domain, shown = result.study.domain, [*charts(result), *scenario_charts(result)[:1]]
     if len(shown) > _MOST_CHARTS:
         shown = [*shown[: _MOST_CHARTS - 1], shown[-1]]
     columns = 2 if len(shown) == 4 and domain is None else min(len(shown), 4 - (len(shown) > 4))
