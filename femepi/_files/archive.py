@@ -1,4 +1,7 @@
-"""Nested values on disk: JSON, with each array in a `.npy` file beside it. Nothing is pickled."""
+"""Nested values on disk: JSON, with each array in a file beside it. Nothing is pickled.
+
+An array has a `.npy` file of its own, unless VTU files hold it already.
+"""
 
 import datetime
 import json
@@ -6,8 +9,10 @@ import math
 import os
 import tempfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +23,43 @@ from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._base.version import __version__
 from femepi._files.publishing import published
+from femepi._files.vtu import VtuReader
 from femepi._files.writing import writable
 
 
-def write_archive(path: Path, content: Mapping[str, Any], version: int) -> None:
+@dataclass(frozen=True)
+class Written:
+    """VTU files beside an archive: the k-th holds row k of each of `fields`, under its name."""
+
+    files: Sequence[str]
+    fields: Mapping[str, np.ndarray]
+
+    def names_of(self, array: np.ndarray) -> list[str]:
+        """The field that is this very array, or those that are stacked in it. Otherwise none."""
+        if array.ndim not in (2, 3) or array.dtype != float:
+            return []
+        names = {_identity(values): name for name, values in self.fields.items()}
+        parts = [_identity(part) for part in (array if array.ndim == 3 else [array])]
+        return [names[part] for part in parts] if names.keys() >= set(parts) else []
+
+
+def _identity(array: np.ndarray) -> tuple[object, ...]:
+    return array.ctypes.data, array.shape, array.strides
+
+
+def write_archive(
+    path: Path, content: Mapping[str, Any], version: int, written: Sequence[Written] = ()
+) -> None:
     count = 0
 
     def encoded(value: Any) -> Any:
         nonlocal count
         match value:
             case np.ndarray():
+                for frames in written:
+                    if names := frames.names_of(value):
+                        place = {"$frames": list(frames.files), "names": names}
+                        return place | {"shape": value.shape, "crc32": _checksum(value)}
                 count += 1
                 np.save(
                     path.parent / (name := f"{path.stem}-{count}.npy"), value, allow_pickle=False
@@ -56,6 +88,7 @@ def write_archive(path: Path, content: Mapping[str, Any], version: int) -> None:
 
 def read_archive(path: Path, version: int) -> dict[str, Any]:
     """The content of a file whose `format` is `version` or lower."""
+    reader = cache(lambda name: VtuReader(path.parent / Path(name).name))
 
     def decoded(table: dict[str, Any]) -> Any:
         match table:
@@ -64,6 +97,14 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
                 array = _loaded(file)
                 if "crc32" in table and table["crc32"] != _checksum(array):
                     raise ValueError(f"{file.name} has changed since it was saved")
+                return array
+            case {"$frames": files, "names": names, "shape": shape}:
+                array = _room(tuple(shape))
+                for name, rows in zip(names, array.reshape(-1, *shape[-2:]), strict=True):
+                    for row, frame in zip(rows, files, strict=True):
+                        row[:] = reader(frame).read(name)
+                if table["crc32"] != _checksum(array):
+                    raise ValueError(f"a VTU file with {names[0]} has changed since it was saved")
                 return array
             case {"$float": text}:
                 return float(text)
@@ -89,14 +130,28 @@ def read_archive(path: Path, version: int) -> dict[str, Any]:
 
 def _loaded(file: Path) -> np.ndarray:
     """The array, with no tie to its file: Windows cannot remove or move a file that is mapped."""
-    size = file.stat().st_size
-    if size <= memory.TRIFLE or size <= memory.available() / 2:
+    if _fits(file.stat().st_size):
         return np.load(file, allow_pickle=False)
     stored = np.load(file, mmap_mode="r", allow_pickle=False)
     with writable(Path(tempfile.gettempdir())), tempfile.TemporaryFile() as spare:
         # Written before it is mapped, so that a full disk is an error and not a crash.
         stored.tofile(spare)
         return np.memmap(spare, stored.dtype, "c", shape=stored.shape)
+
+
+def _room(shape: tuple[int, ...]) -> np.ndarray:
+    """An array to fill, which is on disk if it is too large for memory."""
+    if _fits(8 * math.prod(shape)):
+        return np.empty(shape)
+    with writable(Path(tempfile.gettempdir())), tempfile.TemporaryFile() as spare:
+        row = bytes(8 * shape[-1])
+        spare.writelines(row for _ in range(math.prod(shape[:-1])))
+        spare.flush()
+        return np.memmap(spare, float, "r+", shape=shape)
+
+
+def _fits(size: int) -> bool:
+    return size <= memory.TRIFLE or size <= memory.available() / 2
 
 
 def _checksum(array: np.ndarray) -> int:

@@ -15,7 +15,7 @@ from femepi._fitting.record import COLUMNS, Curve, Details, Estimated, FitRecord
 from femepi._storage import summary as run_summary
 from femepi._storage.resolved import from_resolved, to_resolved
 
-FORMAT = 1  # of the saved fit
+FORMAT = 2  # of the saved fit
 _LISTED = {"curves": Curve, "totals": Curve, "rates": Rate, "forecasts": Forecast}
 
 

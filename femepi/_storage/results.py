@@ -1,10 +1,11 @@
 """A result on disk, from which it is loaded whole."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
-from femepi._files.archive import opened, write_archive
+from femepi._files.archive import Written, opened, write_archive
 from femepi._files.publishing import Draft
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.controls import Schedule
@@ -23,10 +24,12 @@ from femepi._simulation.records.record import Record
 from femepi._simulation.records.spread import Fared, Scenario, Spread
 from femepi._simulation.setup import Setup
 from femepi._storage.resolved import from_resolved, to_resolved
-from femepi._storage.summary import FORMAT
+
+FORMAT = 2  # of the saved result
 
 
-def store_result(result: Record, draft: Draft) -> None:
+def store_result(result: Record, draft: Draft, frames: Sequence[Written] = ()) -> None:
+    """Fields that are in `frames` are not written a second time."""
     content = {
         "versions": result.versions,
         "study": to_resolved(_listed(result)),
@@ -35,7 +38,7 @@ def store_result(result: Record, draft: Draft) -> None:
         "comparison": result.comparison and asdict(result.comparison),
         "budget_curve": result.budget_curve and asdict(result.budget_curve),
     }
-    write_archive(draft.data / "result.json", content, FORMAT)
+    write_archive(draft.data / "result.json", content, FORMAT, frames)
 
 
 def load_result(folder: Path) -> Record:

@@ -10,7 +10,7 @@ from femepi._simulation.records.optimisation import Attained, Optimisation
 from femepi._simulation.records.record import Record
 from femepi._simulation.records.spread import Scenario, Spread
 
-FORMAT = 1  # of the summary and of the saved result
+FORMAT = 1  # of the summary's layout
 
 
 def summary(result: Record) -> dict[str, Any]:

@@ -33,13 +33,12 @@ def save_result(result: Record, folder: Path) -> None:
     from femepi._views.pictures.overview import save_overview
 
     with publishing(folder, "result", outdated=outdated_files(folder)) as draft:
-        store_result(result, draft)
+        frames = [] if result.study.domain is None else write_series(result, draft)
+        store_result(result, draft, frames)
         for name, case in result.cases.items():
             write_totals(draft.top / f"{name}.csv", case, result.study.start)
             if case.trace.split is not None:
                 write_group_totals(draft.top / f"{name}-groups.csv", case, result.study.start)
-        if result.study.domain is not None:
-            write_series(result, draft)
         save_overview(result, draft.top / "overview.png")
         _write_plan(result, draft.top)
         write_json(draft.top / "summary.json", summary(result))

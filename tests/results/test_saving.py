@@ -89,8 +89,12 @@ def largest_array(record):
 
 
 def first_field(record):
-    fields = json.loads(record.read_text(encoding="utf-8"))["cases"]["baseline"]["fields"]
-    return record.parent / fields["I"]["$array"]
+    levels = json.loads(record.read_text(encoding="utf-8"))["cases"]["baseline"]["levels"]
+    return record.parent / levels["I"]["$array"]
+
+
+def frame(record, number=1):
+    return record.parent / f"baseline_{number:04d}.vtu"
 
 
 def overwrite_end(path):
@@ -110,6 +114,11 @@ DAMAGE = {
     "another array": lambda r: np.save(first_field(r), np.zeros((5, 3))),
     "zeroed block": lambda r: overwrite_end(first_field(r)),
     "pickled array": lambda r: np.save(first_field(r), np.array([{}]), allow_pickle=True),
+    "no frame": lambda r: frame(r).unlink(),
+    "empty frame": lambda r: frame(r).write_bytes(b""),
+    "cut frame": lambda r: frame(r).write_bytes(frame(r).read_bytes()[:-600]),
+    "zeroed frame": lambda r: frame(r).write_bytes(frame(r).read_bytes()[:-600] + bytes(600)),
+    "another frame": lambda r: frame(r).write_bytes(frame(r, 2).read_bytes()),
 }
 
 
