@@ -20,7 +20,12 @@ TRIANGLE = 5  # VTK's number for it
 _TYPES = {"f8": "Float64", "i4": "Int32", "u1": "UInt8"}
 _BLOCK = 1 << 20
 _SAMPLE = 256  # values, which show whether compressing an array is worth the time
-_APPENDED = b'<AppendedData encoding="raw">\n'
+# Since expat 2.6 (and in Debian's 2.5), an unfinished tag is parsed again only when it has doubled
+# in length, so an older VTK, as in ParaView 5.11, misses this one and takes its data for XML. If
+# its name ends one of VTK's reads, the rest goes in byte by byte, and at this length the doubling
+# comes just as it closes.
+_OPENING, _READ = b"<AppendedData", 4096
+_APPENDED = _OPENING + b'encoding="raw">\n'.rjust(35)
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -88,15 +93,15 @@ class VtuWriter:
                 offset -= len(array.sizes) + len(array.blocks)
                 tags.append(b'%b"appended" offset="%d"/>\n' % (array.opening, offset))
             elements.append(b"<%b>\n%b</%b>\n" % (tag, b"".join(tags), tag))
+        head = (
+            b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
+            b'byte_order="LittleEndian" header_type="UInt32" '
+            b'compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n%b'
+            b'<Piece NumberOfPoints="%d" NumberOfCells="%d">\n%b</Piece>\n</UnstructuredGrid>'
+        ) % (elements[0], *self._counts, b"".join(elements[1:]))
+        padding = b" " * (-(len(head) + 1 + len(_OPENING)) % _READ)
         with path.open("wb") as file:
-            file.write(
-                b'<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-                b'byte_order="LittleEndian" header_type="UInt32" '
-                b'compressor="vtkZLibDataCompressor">\n<UnstructuredGrid>\n'
-            )
-            piece = b'<Piece NumberOfPoints="%d" NumberOfCells="%d">\n' % self._counts
-            file.writelines([elements[0], piece, *elements[1:]])
-            file.write(b"</Piece>\n</UnstructuredGrid>\n" + _APPENDED + b"_")
+            file.write(head + padding + b"\n" + _APPENDED + b"_")
             file.writelines(data)
             file.write(b"\n</AppendedData>\n</VTKFile>\n")
 

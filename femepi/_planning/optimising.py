@@ -5,17 +5,21 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import FemepiError, InputError, collected_warnings, warn
 from femepi._fem.grid import Grid
 from femepi._fem.system import StepError
-from femepi._geometry.meshes.terrain import Terrain
 from femepi._model.program import TIME
+from femepi._planning.coarse import Corrector, Level, coarse_mesh, coarse_steps, is_correctable
 from femepi._planning.end_time import search_end
+from femepi._planning.optimisers.descent import Point
 from femepi._planning.optimisers.ensemble import Ensemble
 from femepi._planning.optimisers.feasibility import InfeasibleError
-from femepi._planning.optimisers.optimum import Optimum, minimise
+from femepi._planning.optimisers.optimum import TOLERANCE, Optimum, minimise
+from femepi._planning.reduced import Functional, functional_of
 from femepi._planning.rulebook import Rulebook
 from femepi._planning.scenarios.bench import Bench, Stage, merged
 from femepi._planning.scenarios.family import ALONE, Family
@@ -25,15 +29,15 @@ from femepi._simulation.cautions import check_study
 from femepi._simulation.controls import Schedule
 from femepi._simulation.declarations import Solver
 from femepi._simulation.problem import Problem
+from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.optimisation import EndSearch, Fairness, Optimisation, Start
 from femepi._simulation.records.record import Record
-from femepi._simulation.running import record
-from femepi._simulation.setup import Setup, earliest_end, has_free_end, latest_end
+from femepi._simulation.running import error_between, probed, record
+from femepi._simulation.setup import earliest_end, has_free_end, latest_end
+from femepi._simulation.time.stepping import StepChooser
 
 _MOST_RETRIES = 6
-_LARGE, _COARSER = 3000, 3  # nodes, and the ratio of edge lengths
-_LARGE_FOR_MANY = 1000  # nodes, with several starts or scenarios
-_ROUGH = 1e-4  # the tolerance on that mesh, and of the optima that a plan is only set beside
+_ROUGH = 1e-4  # the tolerance on a coarse grid, and of the optima that a plan is only set beside
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
 
 
@@ -49,7 +53,8 @@ def optimise(
             'a plan needs a cost to lower. Add an objective, as in running = "I + u**2".'
         )
     check_study(problem)
-    with Team(problem, family, _coarse(study, start, family)) as team:
+    coarse = coarse_mesh(problem, started=bool(start), scenarios=bool(family.planned))
+    with Team(problem, family, coarse) as team:
         steps = _Steps(team)
         with progress.task("optimising", unit="gradient") as advance:
             search = _Search(
@@ -59,18 +64,21 @@ def optimise(
                 study.solver,
                 team.planned,
             )
-            search.start_coarse(steps.longest)
+            search.start_coarse(steps.longest, steps.baseline)
             grid, optimum, ends = steps.settled(search)
             fairness = None if brief else search.fairness(grid, optimum)
             central = search.central(grid) if family.planned and not brief else None
 
         _check_evaluated(problem, optimum)
-        idle = replace(grid, error=steps.longest.error)
-        baseline = record(problem, problem.baseline, {}, idle, "baseline")
-        controlled = record(problem, problem.controlled, search.latest, grid, "controlled")
+        baseline = replace(steps.baseline(grid), time_error=steps.longest.error)
+        controlled = steps.controlled or record(
+            problem, problem.controlled, search.latest, grid, "controlled"
+        )
+        controlled = replace(controlled, time_error=grid.error)
         optimisation = Optimisation(
             optimizer=study.solver.optimizer,
             evaluations=search.evaluations,
+            coarse_evaluations=search.coarse_evaluations,
             residual=optimum.residual,
             remaining=optimum.remaining,
             history=tuple(search.history if ends is None else optimum.history),
@@ -86,28 +94,46 @@ def optimise(
         return judged(team, result, grid, central) if family else result
 
 
-def _coarse(study: Setup, start: dict[str, Schedule], family: Family) -> Terrain | None:
-    """A mesh to solve on first, where there will be many gradients."""
-    domain, several = study.domain, (study.solver.starts or 0) > 1
-    if domain is None or has_free_end(study) or (start and not several):
-        return None
-    least = _LARGE_FOR_MANY if several or family.planned else _LARGE
-    if len(domain.points) < least or not (study.constraints or several or family.planned):
-        return None
-    with suppress(FemepiError), collected_warnings():
-        coarse = domain.remeshed(_COARSER * domain.size)
-        if coarse is not None and 3 * len(coarse.points) < len(domain.points):
-            return coarse
-    return None
-
-
 class _Steps:
-    """The baselines' steps, and shorter ones if the plan needs them. All scenarios share them."""
+    """The baselines' steps, and shorter ones if the plan needs them. All scenarios share them.
+
+    Attributes:
+        controlled: The run with which the last plan's error was checked.
+    """
 
     def __init__(self, team: Team) -> None:
         numbers = list(dict.fromkeys([CENTRAL, *team.planned]))
         self._team, self._chooser = team, team.bench.chooser(CENTRAL)
-        self._own = dict(zip(numbers, team.each(Bench.choose, numbers), strict=True))
+        self._baseline: tuple[Grid, Simulation] | None = None
+        self.controlled: Simulation | None = None
+        guessed = self._guessed() if numbers == [CENTRAL] else None
+        grids = [guessed] if guessed else team.each(Bench.choose, numbers)
+        self._own = dict(zip(numbers, grids, strict=True))
+
+    def baseline(self, grid: Grid) -> Simulation:
+        problem, steps = self._team.problem, replace(grid, error=None)
+        if self._baseline is None or self._baseline[0] != steps:
+            self._baseline = (steps, record(problem, problem.baseline, {}, steps, "baseline"))
+        return self._baseline[1]
+
+    def _guessed(self) -> Grid | None:
+        """The steps that the coarse mesh needs, or more, once halving them here bears them out."""
+        problem, chooser = self._team.problem, self._chooser
+        if self._team.coarse is None or problem.study.step or problem.fixed or not chooser.smooth:
+            return None
+        with suppress(FemepiError):
+            with collected_warnings():
+                grid = StepChooser(self._team.bench.problem(CENTRAL, True), chooser.end).choose()
+            if grid.edges != chooser.grid(chooser.rounded(grid.steps)).edges:
+                return None
+            for _ in range(2):
+                run, probe = probed(problem, problem.baseline, {}, grid, "baseline")
+                finer = chooser.probe(problem.baseline, {}, grid.finer())
+                if (error := error_between(probe, finer, chooser.order)) <= chooser.tolerance:
+                    self._baseline = (replace(grid, error=None), run)
+                    return replace(grid, error=error)
+                grid = chooser.more(grid, error)
+        return None
 
     @property
     def longest(self) -> Grid:
@@ -141,7 +167,11 @@ class _Steps:
     ) -> tuple[dict[int, float], dict[int, float]]:
         """By study: the time error, and on its scale how far half the step passes a bound."""
         team, sizes = self._team, iter(optimum.sizes)
-        found = dict(zip(self._own, team.each(Bench.halving, self._own, plan, grid), strict=True))
+        problem = team.problem
+        team.bench.release(CENTRAL)
+        self.controlled, probe = probed(problem, problem.controlled, plan, grid, "controlled")
+        asked = {k: (plan, grid, probe if k == CENTRAL else None) for k in self._own}
+        found = dict(zip(self._own, team.ask(Bench.halving, asked), strict=True))
         overshoots = {}
         for k in team.planned:
             excesses = [
@@ -179,7 +209,8 @@ class _Search:
         self._team, self.latest, self._report = team, start, report
         self._study, self._solver = team.problem.study, solver
         self._numbers, self._without = numbers, without
-        self.evaluations = 0
+        self.evaluations = self.coarse_evaluations = 0
+        self._known: tuple[Grid, Point, float | None] | None = None
         self._prices: tuple[Floats, ...] = ()
         self.history: list[tuple[int, float, float]] = []
         self.starts: tuple[Start, ...] = ()
@@ -189,11 +220,58 @@ class _Search:
     def _rough(self) -> Solver:
         return replace(self._solver, tolerance=max(_ROUGH, self._solver.tolerance or 0))
 
-    def start_coarse(self, grid: Grid) -> None:
-        # It is only a guess: whatever is wrong with the study is said on its own mesh.
-        with suppress(FemepiError), collected_warnings():
-            if self._team.coarse is not None:
-                self._solve(self._stage(grid, coarse=True), self._rough)
+    def start_coarse(
+        self, grid: Grid, baseline: Callable[[Grid], Simulation] | None = None
+    ) -> None:
+        """Find a plan to start from on a coarser mesh or steps, if there are any."""
+        team, problem = self._team, self._team.problem
+        meshed = team.coarse is not None
+        alone = [*self._numbers] == [CENTRAL] and is_correctable(problem)
+        if not meshed and (self.latest or not alone):
+            return
+        for steps in dict.fromkeys([coarse_steps(problem, grid), grid]):
+            if steps == grid and not meshed:
+                return
+            # It is only a guess: whatever is wrong with the study is said on its own grid.
+            with suppress(FemepiError), collected_warnings():
+                try:
+                    stage = self._stage(steps, coarse=meshed)
+                    rough = self._solve(stage, self._rough)
+                except StepError:
+                    continue
+                finally:
+                    self.coarse_evaluations = self.evaluations
+                if alone and baseline:
+                    self._correct(stage, rough.value, grid, baseline(grid).objective)
+            return
+
+    def _correct(self, stage: Stage, value: float, grid: Grid, baseline: float) -> None:
+        """Bring the optimum of a coarse stage, where J is `value`, to the study's own grid."""
+        team = self._team
+
+        def level(objective: Functional, *, coarse: bool = True) -> Level:
+            def report(value: float) -> None:
+                self.evaluations += 1
+                self.coarse_evaluations += coarse
+                self._report(value)
+
+            return Level(objective, report)
+
+        def finer() -> Iterator[tuple[Level, float]]:
+            if stage.coarse and stage.grid != grid:
+                yield level(functional_of(team.problem, stage.grid)), 0.5
+            yield level(team.bench.functional(CENTRAL, self._stage(grid)), coarse=False), 1.0
+
+        base = level(team.bench.functional(CENTRAL, stage))
+        if not base.box.convex.all():
+            return
+        stake = min(abs(value), abs(base.objective(base.box.lower) - value))
+        with np.errstate(all="ignore"):
+            corrector = Corrector(base, self.latest, (self._solver.tolerance or TOLERANCE) * stake)
+            point = corrector.through(finer())
+        self.latest = team.problem.layout(grid).schedules(point.plan)
+        self._known = (grid, point, None if team.problem.fixed else baseline)
+        self.evaluations -= 1  # the optimiser counts the gradient that it is given
 
     def run(self, longest: Grid) -> tuple[Grid, Optimum, EndSearch | None]:
         """The optimum with steps no longer than those of `longest`."""
@@ -268,7 +346,13 @@ class _Search:
         start = objective.layout.sample(self.latest, smooth=True) if self.latest else None
         solver = replace(solver, starts=1) if self.starts else solver
         rules = self._rules(stage, objective)
-        optimum = minimise(objective, solver, start, report, self._prices, rules)
+        point = baseline = None
+        if self._known and self._known[0] == stage.grid:
+            (_, point, baseline), self._known = self._known, None
+            start = point.plan
+        optimum = minimise(
+            objective, solver, start, report, self._prices, rules, known=point, baseline=baseline
+        )
         self._prices = optimum.prices
         if optimum.starts and not self.starts:
             self.starts, self.start_nodes = optimum.starts, objective.layout.space.nodes

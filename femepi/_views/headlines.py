@@ -97,8 +97,10 @@ def _optimisation(found: Optimisation, digits: Digits) -> list[str]:
             if end != ends.end
         ]
     ending = (
-        f"The optimiser converged in {found.evaluations} gradient{'s' * (found.evaluations != 1)}."
+        f"The optimiser converged in {found.evaluations} gradient{'s' * (found.evaluations != 1)}"
     )
+    coarse = found.coarse_evaluations
+    ending += f", {coarse} of them on a coarser grid." if coarse else "."
     if found.remaining is not None:
         ending += (
             f" To first order, J could still fall by {amount(float(f'{found.remaining:.1g}'))}."

@@ -26,6 +26,7 @@ from femepi._simulation.declarations import Solver
 from femepi._simulation.limits import standing
 from femepi._simulation.records.optimisation import Attained, Start
 
+TOLERANCE = 1e-6
 _METHODS = {"lbfgs": lbfgs, "sweep": sweep}
 _FIRMNESS = (1.0, 1e2, 1e4)  # of the penalties, in each attempt
 _FIRST = {True: "the best simple plan", False: "the given plan"}
@@ -59,11 +60,14 @@ def minimise(
     report: Callable[[float], None],
     prices: tuple[Floats, ...] = (),
     rules: Starts = (),
+    *,
+    known: Point | None = None,
+    baseline: float | None = None,
 ) -> Optimum:
     """The best plan within the bounds and constraints, from `start` if there is one.
 
     `prices` are those of an earlier optimum, on any mesh and steps. `rules` are the first of
-    any further starts.
+    any further starts. A `known` point and the `baseline`, J at the lower bounds, spare their runs.
     """
     box, limits = Box.of(objective.lead), objective.limits
     if not (box.lower < box.upper).any():
@@ -74,11 +78,17 @@ def minimise(
             "the sweep takes no constraints or worst case, and needs a running cost that is "
             'strictly convex in every control, such as u**2. Use solver.optimizer = "lbfgs".'
         )
+
+    def evaluated(plan: Floats) -> tuple[float, Floats]:
+        if known is not None and np.array_equal(plan, known.plan):
+            return known.value, known.gradient
+        return objective.value_and_gradient(plan)
+
     descent = Descent(
-        objective.value_and_gradient,
+        evaluated,
         objective,
         box,
-        solver.tolerance or 1e-6,
+        solver.tolerance or TOLERANCE,
         solver.max_evaluations or (1000 if plain else 10_000),
         report=report,
     )
@@ -91,7 +101,8 @@ def minimise(
         survey = Survey(objective, thorough=thorough) if cheap or several or not plain else None
         if plain:
             solve = partial(_convex, descent, _METHODS[solver.optimizer], survey)
-            descent.baseline = None if start is None else objective(box.lower)
+            if start is not None:
+                descent.baseline = objective(box.lower) if baseline is None else baseline
         else:
             assert survey is not None
             solve = partial(_constrained, objective, descent, survey, prices)

@@ -15,9 +15,9 @@ from femepi._simulation.controls import Schedule
 from femepi._simulation.limits import Limit, Samples, breach, sampled, standing
 from femepi._simulation.problem import Problem
 from femepi._simulation.records.spread import Fared
-from femepi._simulation.running import following_plan, plan_chooser
+from femepi._simulation.running import error_between, following_plan, plan_chooser, probe_of
 from femepi._simulation.setup import Setup, latest_end
-from femepi._simulation.time.stepping import StepChooser
+from femepi._simulation.time.stepping import Probe, StepChooser
 
 Plan = Mapping[str, Schedule]
 Task = tuple[int, Callable[..., Any], tuple[Any, ...]]  # a study, a method of Bench, its arguments
@@ -94,18 +94,28 @@ class Bench:
     def more(self, number: int, grid: Grid, error: float) -> Grid:
         return self.chooser(number).more(grid, error)
 
-    def halving(self, number: int, plan: Plan, grid: Grid) -> tuple[float, Samples]:
-        """The time error with this plan, and the limits' samples with half the step."""
+    def release(self, number: int) -> None:
+        """Free the states kept for gradients."""
         self._members.pop(number, None)
-        problem, error = self.problem(number), self.chooser(number).error_of(plan, grid)
-        if not problem.constraints:
-            return error, []
+
+    def halving(
+        self, number: int, plan: Plan, grid: Grid, own: Probe | None
+    ) -> tuple[float, Samples]:
+        """The time error with this plan, and the limits' samples with half the step.
+
+        `own` is the run on `grid`, if that has been made.
+        """
+        self.release(number)
+        problem, chooser = self.problem(number), self.chooser(number)
+        own = own or chooser.probe(problem.controlled, plan, grid)
         finer = functional_of(problem, grid.finer())
-        return error, sampled(finer.limits, finer.run(finer.layout.sample(plan)))
+        series = finer.run(finer.layout.sample(plan))
+        error = error_between(own, probe_of(problem, finer.engine, series), chooser.order)
+        return error, sampled(finer.limits, series)
 
     def fared(self, number: int, plan: Plan | None, grid: Grid) -> tuple[Fared, Samples]:
         """Without a plan, the baseline."""
-        self._members.pop(number, None)
+        self.release(number)
         problem = self.problem(number)
         if plan and not _fits(problem, plan, grid):
             problem = following_plan(problem, plan)

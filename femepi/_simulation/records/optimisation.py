@@ -82,6 +82,7 @@ class Optimisation:
     Attributes:
         optimizer: Its name.
         evaluations: The gradients computed.
+        coarse_evaluations: Those of them that were on a coarser mesh or longer steps.
         residual: The relative distance in L² between the plan and the one that the optimality
             condition gives for its own states and adjoints.
         remaining: How much J could still fall, to first order. None in results stored without it.
@@ -102,4 +103,5 @@ class Optimisation:
     starts: tuple[Start, ...] = ()
     start_nodes: int | None = None
     fairness: Fairness | None = None
+    coarse_evaluations: int = 0
     _multipliers: tuple[Floats, ...] = field(default=(), compare=False, repr=False)
