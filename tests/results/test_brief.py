@@ -14,7 +14,7 @@ from femepi._views.report.brief import brief
 from femepi._views.shares import dose_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::femepi.FemepiWarning")
-BETAS = [0.03, 0.04]
+BETAS = [0.019, 0.024]
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +57,14 @@ def test_the_showcase_keeps_its_floors_and_deliveries(ages):
     assert (given <= 1.0002e6 * np.minimum(np.ceil(given.index / 7 - 1e-9), 12)).all()
     infections = ages.baseline.totals("infections", by="region").iloc[-1]
     assert (infections < ages.totals("S", by="region").iloc[0]).all()
+
+
+def test_a_table_by_group_is_followed_on_a_mesh_that_is_run_in_several_parts():
+    study = fe.Study.load("morocco-ages", settings={"time.end": 84}).replace(scenarios=None)
+    assert len(study.domain.points) > 5000
+    table = {"region": ["Oriental"], "age": ["60+"], "start": [0], "stop": [7], "doses": [5e4]}
+    given = study.simulate(table).controlled.groups["60+"].totals("doses u", by="region")
+    assert given.iloc[-1]["Oriental"] == pytest.approx(5e4, rel=1e-5)
 
 
 def test_the_words_agree_with_the_plan_table_and_the_comparison(ages):
