@@ -32,9 +32,9 @@ from femepi._simulation.problem import Problem
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.optimisation import EndSearch, Fairness, Optimisation, Start
 from femepi._simulation.records.record import Record
-from femepi._simulation.running import error_between, probed, record
+from femepi._simulation.running import probed, record
 from femepi._simulation.setup import earliest_end, has_free_end, latest_end
-from femepi._simulation.time.stepping import StepChooser
+from femepi._simulation.time.stepping import StepChooser, error_between
 
 _MOST_RETRIES = 6
 _ROUGH = 1e-4  # the tolerance on a coarse grid, and of the optima that a plan is only set beside
@@ -72,7 +72,12 @@ def optimise(
         _check_evaluated(problem, optimum)
         baseline = replace(steps.baseline(grid), time_error=steps.longest.error)
         controlled = steps.controlled or record(
-            problem, problem.controlled, search.latest, grid, "controlled"
+            problem,
+            problem.controlled,
+            search.latest,
+            grid,
+            "controlled",
+            team.bench.chooser(CENTRAL),
         )
         controlled = replace(controlled, time_error=grid.error)
         optimisation = Optimisation(
@@ -113,7 +118,10 @@ class _Steps:
     def baseline(self, grid: Grid) -> Simulation:
         problem, steps = self._team.problem, replace(grid, error=None)
         if self._baseline is None or self._baseline[0] != steps:
-            self._baseline = (steps, record(problem, problem.baseline, {}, steps, "baseline"))
+            self._baseline = (
+                steps,
+                record(problem, problem.baseline, {}, steps, "baseline", self._chooser),
+            )
         return self._baseline[1]
 
     def _guessed(self) -> Grid | None:
@@ -169,7 +177,9 @@ class _Steps:
         team, sizes = self._team, iter(optimum.sizes)
         problem = team.problem
         team.bench.release(CENTRAL)
-        self.controlled, probe = probed(problem, problem.controlled, plan, grid, "controlled")
+        self.controlled, probe = probed(
+            problem, problem.controlled, plan, grid, "controlled", self._chooser
+        )
         asked = {k: (plan, grid, probe if k == CENTRAL else None) for k in self._own}
         found = dict(zip(self._own, team.ask(Bench.halving, asked), strict=True))
         overshoots = {}
@@ -226,6 +236,8 @@ class _Search:
         """Find a plan to start from on a coarser mesh or steps, if there are any."""
         team, problem = self._team, self._team.problem
         meshed = team.coarse is not None
+        if not meshed and coarse_steps(problem, grid) == grid:
+            return
         alone = [*self._numbers] == [CENTRAL] and is_correctable(problem)
         if not meshed and (self.latest or not alone):
             return

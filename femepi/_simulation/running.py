@@ -10,7 +10,6 @@ from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import suggest
-from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
 from femepi._fem.system import Series, System
 from femepi._simulation.cautions import check_study
@@ -22,13 +21,14 @@ from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.record import Record
 from femepi._simulation.records.tracing import Frames, trace_of
 from femepi._simulation.setup import has_free_end, latest_end
-from femepi._simulation.time.stepping import Probe, StepChooser, difference
+from femepi._simulation.time.stepping import Probe, StepChooser, probe_of
 
 
 def run_baseline(problem: Problem) -> Record:
     check_study(problem)
-    grid = StepChooser(problem, latest_end(problem.study)).choose()
-    return Record(problem.study, record(problem, problem.baseline, {}, grid, "baseline"))
+    chooser = StepChooser(problem, latest_end(problem.study))
+    case = record(problem, problem.baseline, {}, chooser.choose(), "baseline", chooser)
+    return Record(problem.study, case)
 
 
 def run_plan(
@@ -94,18 +94,31 @@ def frame_steps(grid: Grid, frames: int) -> list[int]:
 
 
 def record(
-    problem: Problem, system: System, schedules: Mapping[str, Schedule], grid: Grid, label: str
+    problem: Problem,
+    system: System,
+    schedules: Mapping[str, Schedule],
+    grid: Grid,
+    label: str,
+    chooser: StepChooser | None = None,
 ) -> Simulation:
-    """Run one case, keeping its totals at every step and its fields at the frames."""
-    return probed(problem, system, schedules, grid, label)[0]
+    """Run one case, keeping its totals at every step and its fields at the frames.
+
+    The `chooser` of the grid may still have an engine for it.
+    """
+    return probed(problem, system, schedules, grid, label, chooser)[0]
 
 
 def probed(
-    problem: Problem, system: System, schedules: Mapping[str, Schedule], grid: Grid, label: str
+    problem: Problem,
+    system: System,
+    schedules: Mapping[str, Schedule],
+    grid: Grid,
+    label: str,
+    chooser: StepChooser | None = None,
 ) -> tuple[Simulation, Probe]:
     """A case's record, and what an estimate of its error needs of the same run."""
     study, space = problem.study, problem.space
-    engine, layout = problem.engine(system, grid)
+    engine, layout = (chooser or problem).engine(system, grid)
     plan, times = layout.sample(schedules), grid.times
     steps = frame_steps(grid, study.output._frames_on(space.nodes * problem.groups.count))
     frames = Frames(problem, system, layout, plan, steps)
@@ -133,20 +146,6 @@ def probed(
         trace=trace_of(problem, series, frames, problem.cost(grid.end)),
     )
     return case, probe_of(problem, engine, series)
-
-
-def probe_of(problem: Problem, engine: Engine, series: Series) -> Probe:
-    """Of the run that the engine has just made."""
-    cost, people = problem.cost(engine.grid.end), engine.final * problem.space.mass[:, None]
-    final = people.reshape(-1, len(problem.compartments))
-    parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
-    size = sum(float(np.abs(part).sum()) for part in parts)
-    return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
-
-
-def error_between(own: Probe, finer: Probe, order: int) -> float:
-    """The time error of a run, from one that halves each step."""
-    return difference(own, finer) / (1 - 2.0**-order)
 
 
 def _crossed(problem: Problem, series: Series) -> dict[str, float]:

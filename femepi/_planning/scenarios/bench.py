@@ -15,9 +15,9 @@ from femepi._simulation.controls import Schedule
 from femepi._simulation.limits import Limit, Samples, breach, sampled, standing
 from femepi._simulation.problem import Problem
 from femepi._simulation.records.spread import Fared
-from femepi._simulation.running import error_between, following_plan, plan_chooser, probe_of
+from femepi._simulation.running import following_plan, plan_chooser
 from femepi._simulation.setup import Setup, latest_end
-from femepi._simulation.time.stepping import Probe, StepChooser
+from femepi._simulation.time.stepping import Probe, StepChooser, error_between, probe_of
 
 Plan = Mapping[str, Schedule]
 Task = tuple[int, Callable[..., Any], tuple[Any, ...]]  # a study, a method of Bench, its arguments
@@ -108,6 +108,9 @@ class Bench:
         self.release(number)
         problem, chooser = self.problem(number), self.chooser(number)
         own = own or chooser.probe(problem.controlled, plan, grid)
+        if not problem.constraints:
+            halved = chooser.probe(problem.controlled, plan, grid.finer())
+            return error_between(own, halved, chooser.order), []
         finer = functional_of(problem, grid.finer())
         series = finer.run(finer.layout.sample(plan))
         error = error_between(own, probe_of(problem, finer.engine, series), chooser.order)

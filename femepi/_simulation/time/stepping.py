@@ -13,7 +13,7 @@ from femepi._base.errors import SolverError, warn
 from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
 from femepi._fem.schemes import SCHEMES
-from femepi._fem.system import StepError, System
+from femepi._fem.system import Series, StepError, System
 from femepi._simulation.controls import Controls, Schedule
 from femepi._simulation.problem import Problem
 from femepi._simulation.time.jumps import NO_PULSES, Jumps, distinct
@@ -158,7 +158,7 @@ class StepChooser:
         """The time error with this plan, from a run that halves each step."""
         system = self.problem.controlled
         runs = [self.probe(system, schedules, own) for own in (grid, grid.finer())]
-        return difference(*runs) / (1 - 2.0**-self.order)
+        return error_between(runs[0], runs[1], self.order)
 
     def halved(self, grid: Grid) -> Grid:
         allowed(2 * grid.steps, self.end)
@@ -192,13 +192,7 @@ class StepChooser:
 
     def probe(self, system: System, schedules: Mapping[str, Schedule], grid: Grid) -> Probe:
         engine, layout = self.engine(system, grid)
-        series, cost = engine.run(layout.sample(schedules)), self.problem.cost(grid.end)
-        final = (engine.final * system.space.mass[:, None]).reshape(
-            -1, len(self.problem.compartments)
-        )
-        parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
-        size = sum(float(np.abs(part).sum()) for part in parts)
-        return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
+        return probe_of(self.problem, engine, engine.run(layout.sample(schedules)))
 
     def _estimate(self, probes: Callable[[Grid], list[Probe]], grid: Grid) -> float:
         """The error of a run, from one with half the steps and, to confirm it, one with twice."""
@@ -242,6 +236,20 @@ class StepChooser:
             f"the solution does not settle as the step shrinks (its error is still {error:.2g}). "
             "It may blow up: look for a flow that grows without limit, or set time.step."
         )
+
+
+def probe_of(problem: Problem, engine: Engine, series: Series) -> Probe:
+    """Of the run that the engine has just made."""
+    cost, people = problem.cost(engine.grid.end), engine.final * problem.space.mass[:, None]
+    final = people.reshape(-1, len(problem.compartments))
+    parts = [series.integral[..., cost.running], series.level[-1, :, cost.final]]
+    size = sum(float(np.abs(part).sum()) for part in parts)
+    return Probe(series.level[..., : final.shape[1]], final, cost.value(series), size)
+
+
+def error_between(own: Probe, finer: Probe, order: int) -> float:
+    """The time error of a run, from one that halves each step."""
+    return difference(own, finer) / (1 - 2.0**-order)
 
 
 def difference(coarse: Probe, fine: Probe) -> float:
