@@ -10,6 +10,7 @@ import commands
 import contacts
 import morocco_steps
 import races
+import whole_jobs
 
 BENCHMARKS = {
     work.__name__: work
@@ -18,6 +19,7 @@ BENCHMARKS = {
         *(morocco_steps.gradient, morocco_steps.scale, morocco_steps.memory, commands.commands),
         *(changing_movement.changing_step, changing_movement.changing_run),
         *(contacts.groups, contacts.districts),
+        *(whole_jobs.whole_run, whole_jobs.many_districts),
     )
 }
 
