@@ -1,7 +1,7 @@
 """The models that a fit runs: the study's own, and a coarser one that lends it curvature."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 
@@ -72,6 +72,27 @@ class Models:
             if np.abs(lender.predict(point, steps) - mean).sum() > _UNLIKE * np.abs(mean).sum():
                 lender, steps = self.own, self.own.enough_steps(point, slack=ROUGH)
         return Linearised(mean, Linearised.of(lender, coordinates, at, steps).about(mean))
+
+    def departures(
+        self, coordinates: Coordinates, at: Floats, mean: Floats, sd: Floats
+    ) -> Callable[[Floats], Floats]:
+        """How far the predictions move from `mean`, those `at`, in units of `sd`.
+
+        They come from the rough model. Large ones move by factors, as they do in a forecast.
+        """
+        steps = self.coarse.enough_steps(coordinates.point(at), slack=ROUGH)
+        first = self.coarse.predict(coordinates.point(at), steps)
+        size, scale = np.maximum(mean, sd), np.maximum(mean, sd) / np.maximum(first, sd)
+
+        def moved(other: Floats) -> Floats:
+            try:
+                change = scale * (self.coarse.predict(coordinates.point(other), steps) - first)
+            except SolverError:
+                return np.full(len(mean), np.nan)
+            grown = size * np.log1p(np.maximum(change / size, -0.999))
+            return np.where(mean >= 0, grown, change) / sd
+
+        return moved
 
     def cut_off(self) -> Bools:
         """The series with cases on land that holds no infected, and that nothing leads to."""

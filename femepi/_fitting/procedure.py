@@ -146,9 +146,10 @@ def _fit(
         known, spread = laplace.information(noise), laplace.spread
         reach = known.quantile * np.linalg.norm(spread, axis=1)
         ends = np.array([coordinates.point(at + sign * reach) for sign in (-1, 1)])
-        ways = np.random.default_rng([seed, 3]).standard_normal((_DRAWS, len(at))) @ spread.T
+        moved = models.departures(coordinates, at, best.mean, noise)
+        samples = coordinates.point(laplace.draws(moved, _DRAWS, np.random.default_rng([seed, 3])))
         with _quietly():
-            samples, r0 = coordinates.point(at + ways), defined_r0(problem_of(fitted))
+            r0 = defined_r0(problem_of(fitted))
 
     refits = []
     if bootstrap:

@@ -160,6 +160,14 @@ def test_an_unconverged_fit_fails_and_then_goes_on(weekly, tmp_path):
     assert not file.exists()
 
 
+def test_draws_keep_to_the_data_where_rates_make_up_for_one_another():
+    estimate = {"beta": {**WEEKLY, "period": 1, "smooth": 1.0}}
+    study = weekly_study(estimate=estimate)
+    predictor, draws = models_of(study).own, study.fit().samples().to_numpy()
+    totals = [predictor.predict(draw, 200).sum() for draw in draws]
+    assert np.mean(totals) == pytest.approx(CASES[:28].sum(), rel=0.05)
+
+
 def test_a_bootstrap_agrees_with_the_laplace_approximation(weekly):
     fit = weekly_study().fit(bootstrap=40, workers=1)
     assert fit.table()["sd"].to_numpy() == pytest.approx(weekly.table()["sd"], rel=0.4)

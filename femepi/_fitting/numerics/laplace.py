@@ -4,12 +4,12 @@ Real series stray from any model for weeks at a time. So errors are taken here a
 parts, one independent and one that persists, whose sizes the data give.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+import scipy
 
 from femepi._base.arrays import Floats, Ints
 from femepi._fitting.numerics.information import Information
@@ -21,6 +21,8 @@ from femepi._fitting.numerics.priors import Prior
 _MEMORY = 20  # rows, over which the correlation of a persistent error falls by e
 _LONGEST = 500  # rows that are decomposed at once
 _EVIDENCE = 3.0  # the gain in log-likelihood that errors need, to be called persistent
+_PROBES = 10  # draws; if none needs pulling back, the model is as good as linear
+_PULLS = 8
 _ROUNDS = 25
 _LEAST = 1e-6  # of a variance, in units of what the loss expects
 
@@ -82,16 +84,18 @@ class Laplace:
         """A root of the estimate's covariance, which allows for errors that its loss ignores."""
         moved = self._turned(self._weights[:, None] * self._weighted)
         moved *= np.sqrt(self._variances(self.sizes))[:, None]
-        root = linalg.cholesky(moved.T @ moved + self._held, lower=True)
-        return linalg.solve(self._weighted.T @ self._weighted + self._held, root, assume_a="sym")
+        root = scipy.linalg.cholesky(_firm(moved.T @ moved + self._held), lower=True)
+        return scipy.linalg.cho_solve(self._factor, root)
 
     def information(self, deviations: Floats) -> Information:
         """In the unknowns' own units. `deviations` are those by which the rows were divided."""
         coordinates, sd = self._prior.coordinates, np.linalg.norm(self.spread, axis=1)
-        quantile, spans = float(special.ndtri(0.975)), coordinates.spans
+        spans = coordinates.spans
         # The bounds alone would leave a standard deviation of span/√12.
         open_ = 12 * sd**2 > 0.5 * spans**2
         moves = self._weighted @ self.spread
+        fitted = np.trace(scipy.linalg.cho_solve(self._factor, self._weighted.T @ self._weighted))
+        freedom = max(1, round(len(moves) - fitted))
         ways = self.spread / sd[:, None]
         return Information(
             sd=sd * coordinates.slopes(self._at),
@@ -99,9 +103,41 @@ class Laplace:
             unidentified=open_,
             partners=(np.abs(ways @ ways.T) > 0.9) & ~np.eye(len(sd), dtype=bool),
             mean_sd=deviations * np.linalg.norm(moves, axis=1) / self._weights,
-            quantile=quantile,
-            freedom=max(1, round(len(moves) - min(len(sd), np.sum(moves**2)))),
+            quantile=float(scipy.special.stdtrit(freedom, 0.975)),
+            freedom=freedom,
         )
+
+    def draws(
+        self, moved: Callable[[Floats], Floats], count: int, rng: np.random.Generator
+    ) -> Floats:
+        """Coordinates. `moved` says how far the model's predictions lie there, in deviations.
+
+        The data tie sums of rates far more tightly than any one rate, and that ridge is curved.
+        So each normal draw is pulled back until it predicts what the linearised model said.
+        """
+        bounds = self._prior.coordinates.bounds
+        ways = rng.standard_normal((count, len(self._at))) @ self.spread.T
+        found, pulled = np.clip(self._at + ways, *bounds), False
+
+        def misfit(at: Floats, way: Floats) -> tuple[float, Floats]:
+            missed = self._weighted @ way - self._weights * moved(at)
+            strayed = self._held @ (apart := at - self._at - way)
+            return missed @ missed + apart @ strayed, self._weighted.T @ missed - strayed
+
+        for k, way in enumerate(ways):
+            if k == _PROBES and not pulled:
+                break
+            (value, pull), share = misfit(found[k], way), 1.0
+            for _ in range(_PULLS):
+                if not len(way) < value < np.inf:
+                    break
+                step, pulled = scipy.linalg.cho_solve(self._factor, pull), True
+                trial = np.clip(found[k] + share * step, *bounds)
+                if (better := misfit(trial, way))[0] < value:
+                    found[k], (value, pull), share = trial, better, min(1.0, 2 * share)
+                else:
+                    share /= 2
+        return found
 
     def ahead(
         self, later: Sequence[Floats], slopes: Floats, count: int, rng: np.random.Generator
@@ -115,8 +151,8 @@ class Laplace:
         variances, (low, high) = self._variances(self.sizes), self._prior.coordinates.bounds
         curvature, pull = self._normal(variances)
         step = bounded_step(curvature, -pull, (low - self._at, high - self._at), 1e-9)
-        root = linalg.cholesky(curvature)
-        moves = step[:, None] + linalg.solve_triangular(root, _paired(rng, len(step), count))
+        root = scipy.linalg.cholesky(curvature)
+        moves = step[:, None] + scipy.linalg.solve_triangular(root, _paired(rng, len(step), count))
         draws, white, first = slopes @ moves, np.empty(len(slopes)), 0
         lasts = {one.rows.stop: one for one in self._stretches}
         for part, times in zip(self._data.parts, later, strict=True):
@@ -135,6 +171,11 @@ class Laplace:
                 draws[own.start + k] += error
         return draws, white
 
+    @cached_property
+    def _factor(self) -> tuple[Floats, bool]:
+        """Of the curvature that the fit itself saw."""
+        return scipy.linalg.cho_factor(_firm(self._weighted.T @ self._weighted + self._held))
+
     def _turned(self, rows: Floats) -> Floats:
         """In the basis in which the errors are independent, whatever their two sizes."""
         return np.concatenate([one.vectors.T @ rows[one.rows] for one in self._stretches])
@@ -144,8 +185,7 @@ class Laplace:
 
     def _normal(self, variances: Floats) -> tuple[Floats, Floats]:
         weighted = self._slopes / np.sqrt(variances)[:, None]
-        curvature = weighted.T @ weighted + self._held
-        curvature.flat[:: len(curvature) + 1] *= 1 + 1e-11
+        curvature = _firm(weighted.T @ weighted + self._held)
         return curvature, self._slopes.T @ (self._errors / variances) + self._pull
 
     def _likeliest(self, sizes: Floats) -> tuple[Floats, float]:
@@ -154,13 +194,15 @@ class Laplace:
         for _ in range(_ROUNDS):
             variances = self._variances(sizes[self._source].T)
             curvature, pull = self._normal(variances)
-            root = linalg.cholesky(curvature, lower=True)
-            step, before = linalg.cho_solve((root, True), pull), score
+            root = scipy.linalg.cholesky(curvature, lower=True)
+            step, before = scipy.linalg.cho_solve((root, True), pull), score
             score = step @ pull - np.sum(self._errors**2 / variances + np.log(variances))
             score = score / 2 - np.log(np.diag(root)).sum()
             if abs(score - before) < 0.05:
                 break
-            doubt = np.sum(linalg.solve_triangular(root, self._slopes.T, lower=True) ** 2, axis=0)
+            doubt = np.sum(
+                scipy.linalg.solve_triangular(root, self._slopes.T, lower=True) ** 2, axis=0
+            )
             seen, due = (self._errors - self._slopes @ step) ** 2, np.maximum(variances - doubt, 0)
             for k, shape in enumerate(shapes):
                 # One row's worth of agreement keeps a series that is fitted exactly in bounds.
@@ -184,6 +226,12 @@ def _stretches(data: Data) -> list[_Stretch]:
             rows = slice(part.start + stop - len(times), part.start + stop)
             found.append(_Stretch(rows, times, memory, *known[key]))
     return found
+
+
+def _firm(curvature: Floats) -> Floats:
+    """Positive beyond round-off, even where unknowns make up for one another exactly."""
+    curvature.flat[:: len(curvature) + 1] *= 1 + 1e-12
+    return curvature
 
 
 def _paired(rng: np.random.Generator, size: int, count: int) -> Floats:

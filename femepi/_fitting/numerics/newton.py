@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
@@ -90,8 +90,10 @@ def bounded_step(
         part.flat[:: len(part) + 1] += damping + 1e-13 * np.diag(part)
         pull = slope + curvature @ np.where(free, 0, step)
         try:
-            step[free] = -linalg.cho_solve(linalg.cho_factor(part, overwrite_a=True), pull[free])
-        except linalg.LinAlgError:
+            step[free] = -scipy.linalg.cho_solve(
+                scipy.linalg.cho_factor(part, overwrite_a=True), pull[free]
+            )
+        except scipy.linalg.LinAlgError:
             return bounded_step(curvature, slope, room, 100 * damping)
         beyond = (step < low) | (step > high)
         # Cut short at the first bound, a first step is sure to gain.

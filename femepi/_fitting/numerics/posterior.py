@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from femepi._base.arrays import Floats
 from femepi._base.errors import SolverError
@@ -132,8 +132,8 @@ class Posterior:
         if not (self.tuning and self.loss.estimated):
             return self
         weighted = slopes / self.loss.deviation(mean)[:, None]
-        root = linalg.cholesky(precision(self.prior, at, weighted), lower=True)
-        doubt = np.sum(linalg.solve_triangular(root, slopes.T, lower=True) ** 2, axis=0)
+        root = scipy.linalg.cholesky(precision(self.prior, at, weighted), lower=True)
+        doubt = np.sum(scipy.linalg.solve_triangular(root, slopes.T, lower=True) ** 2, axis=0)
         loss = self.loss.tuned(mean, self.observed, doubt)
         change = np.log(loss.deviation(mean) / self.loss.deviation(mean))
         return self if np.abs(change).max() < _SETTLED else replace(self, loss=loss)
