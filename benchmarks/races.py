@@ -55,9 +55,9 @@ def baseline():
     *mine, theirs = race(lambda: stepped(steps), lambda: ours(size), solve, rounds=15)
     other = f"py-pde {seconds(theirs)} on {cells} × {cells} (compiling {seconds(compiling)})"
     hows = (f"in {steps} steps at {size} km", "meshing and choosing its own step")
-    for time, how in zip(mine, hows, strict=True):
+    for time, how, target in zip(mine, hows, ("≥ 3", "≥ 5"), strict=True):
         work = "`siwihr_square` baseline, to 0.1% in I"
-        yield Row(work, f"{seconds(time)} {how}", other, theirs / time, "≥ 3")
+        yield Row(work, f"{seconds(time)} {how}", other, theirs / time, target)
 
 
 def optimum():

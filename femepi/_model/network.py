@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import sympy
 
@@ -45,7 +45,9 @@ class Network:
                 # A table by region holds whatever its entries do. Its errors are raised elsewhere.
                 with suppress(InputError):
                     definitions[name] = sympy.Add(*(parse(v, name) for v in _entries(value)))
-        return Transmission(self.flows, self._model.compartments, definitions)
+        return _transmission(
+            self.flows, tuple(self._model.compartments), tuple(definitions.items())
+        )
 
     @cached_property
     def carriers(self) -> tuple[str, ...]:
@@ -101,6 +103,16 @@ class Network:
             terms[flow.source].append(-flow.leaving.xreplace(named))
             terms[flow.target].append(flow.arriving.xreplace(named))
         return [sympy.Add(*terms[name]) for name in self._model.compartments]
+
+
+@lru_cache(maxsize=64)
+def _transmission(
+    flows: tuple[Flow, ...],
+    compartments: tuple[str, ...],
+    definitions: tuple[tuple[str, sympy.Expr], ...],
+) -> Transmission:
+    """Models that differ only in their numbers share it."""
+    return Transmission(flows, compartments, dict(definitions))
 
 
 def _entries(value: object) -> list[object]:

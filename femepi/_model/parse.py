@@ -61,7 +61,12 @@ def parts_in(expression: sympy.Expr, *kinds: type) -> frozenset[sympy.Expr]:
 
 
 def names_in(expression: sympy.Expr) -> set[str]:
-    return {symbol.name for symbol in symbols_in(expression)}
+    return set(_names_in(expression))
+
+
+@lru_cache(maxsize=16384)
+def _names_in(expression: sympy.Expr) -> frozenset[str]:
+    return frozenset(symbol.name for symbol in symbols_in(expression))
 
 
 @lru_cache(maxsize=4096)

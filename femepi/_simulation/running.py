@@ -165,6 +165,8 @@ def _own_schedules(
     found = layout.schedules(plan) if given else {}
     for name, schedule in given.items():
         own, step = found[name], layout.grid.lengths.min()
+        if np.array_equal(own.times, schedule.times):
+            continue
         times = np.union1d(schedule.times[schedule.times < own.times[-1] - step / 2], own.times[-1])
         rows = np.searchsorted(own.times, times - 1e-6 * step).clip(0, len(own.values))
         aligned = rows[0] == 0 and np.allclose(own.times[rows], times, rtol=0, atol=1e-6 * step)

@@ -10,7 +10,7 @@ import numpy as np
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
 from femepi._fem.system import StepError
-from femepi._planning.optimisers.descent import Box, Descent, Point
+from femepi._planning.optimisers.descent import Box, Descent, Point, Rejoined
 from femepi._planning.optimisers.ensemble import Ensemble
 from femepi._planning.optimisers.feasibility import (
     FEASIBLE,
@@ -137,9 +137,13 @@ def _best_of(
             if descent.evaluations >= descent.limit:
                 break
             descent.restart()
+            descent.known = (found.plan, found.value) if found and not asked else None
         first = len(descent.history)
         try:
             other = replace(solve(start), history=tuple(descent.history[first:]))
+        except Rejoined:
+            reached.append(Start(name, found.value if found else None))
+            continue
         except (InfeasibleError, SolverError) as error:
             if found is None and (not asked or isinstance(error, StepError)):
                 raise
