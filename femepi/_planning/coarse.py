@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import FemepiError, collected_warnings
 from femepi._fem.grid import Grid
@@ -20,11 +21,13 @@ from femepi._planning.optimisers.lbfgs import lbfgs
 from femepi._planning.reduced import Functional
 from femepi._simulation.controls import Schedule
 from femepi._simulation.problem import Problem
-from femepi._simulation.setup import has_free_end
+from femepi._simulation.setup import has_free_end, latest_end
 from femepi._simulation.time.segments import control_times
+from femepi._simulation.time.stepping import StepChooser
 
 _LARGE, _COARSER = 3000, 3  # nodes, and the ratio of edge lengths
 _LARGE_FOR_MANY = 1000  # nodes, with several starts or scenarios
+_COARSEST, _FAITHFUL = 6, 0.02  # a greater ratio, if the baseline's totals then agree this well
 _LONGER, _FEWEST = 6, 60  # the ratio of steps, and how many must be left
 _WORTH_STEPS = 1e6  # nodes times groups times steps, below which a gradient is cheap anyway
 _MOST_CORRECTIONS, _MOST_GRADIENTS = 8, 200  # on one level, and for one coarse minimisation
@@ -55,11 +58,27 @@ def coarse_mesh(problem: Problem, *, started: bool, scenarios: bool) -> Terrain 
         return None
     if not (study.constraints or several or scenarios or is_correctable(problem)):
         return None
-    with suppress(FemepiError), collected_warnings():
-        coarse = domain.remeshed(_COARSER * domain.size)
-        if coarse is not None and 3 * len(coarse.points) < len(domain.points):
-            return coarse
+    by_site = any(control.varies == "space-time" for control in problem.controls.values())
+    for ratio in (_COARSEST, _COARSER) if (several or scenarios) and not by_site else (_COARSER,):
+        with suppress(FemepiError), collected_warnings():
+            coarse = domain.remeshed(ratio * domain.size)
+            smaller = coarse is not None and 3 * len(coarse.points) < len(domain.points)
+            if coarse and smaller and (ratio == _COARSER or _is_faithful(problem, coarse)):
+                return coarse
     return None
+
+
+def _is_faithful(problem: Problem, domain: Terrain) -> bool:
+    """Whether each compartment's total follows nearly the same course on this mesh."""
+    coarse = Problem(problem.study.replace(domain=domain))
+    with progress.show_progress(False):
+        grid = StepChooser(coarse, latest_end(coarse.study)).choose()
+    totals = []
+    for own in (coarse, problem):
+        engine, layout = own.engine(own.baseline, grid)
+        totals.append(engine.run(layout.sample({})).level[..., : len(own.compartments)].sum(axis=1))
+    rough, fine = totals
+    return bool((np.abs(rough - fine) <= _FAITHFUL * np.abs(fine).max(axis=0)).all())
 
 
 def coarse_steps(problem: Problem, grid: Grid) -> Grid:

@@ -24,6 +24,7 @@ from femepi._views.outdated import outdated_files
 from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
 from femepi._views.pictures.fits import distributions, fitted_curves
 from femepi._views.pictures.forecasts import backtest_charts, rate_charts, sheet_of
+from femepi._views.shares import dose_shares
 from femepi._views.vtk.paraview import write_series
 
 _HEADING = "# The study with its fitted values in place. Run it with: femepi run fitted.toml\n\n"
@@ -45,6 +46,7 @@ def save_result(result: Record, folder: Path) -> None:
 
 
 def _write_plan(result: Record, folder: Path) -> None:
+    from femepi._views.pictures.plan import plan_figure
     from femepi._views.pictures.style import save_figure
 
     if result.controlled is not None:
@@ -55,7 +57,10 @@ def _write_plan(result: Record, folder: Path) -> None:
         write_records(folder / "scenarios.csv", scenario_rows(result.scenarios))
     if (found := result.comparison) is not None:
         write_records(folder / "comparison.csv", comparison_rows(found))
-        save_figure(side_by_side(comparison_charts(found.outcomes)), folder / "comparison.png")
+        charts = comparison_charts(found.outcomes, found.objective)
+        save_figure(side_by_side(charts), folder / "comparison.png")
+        for shares in dose_shares(result)[:1]:
+            save_figure(plan_figure(result, shares), folder / "plan.png")
     if (curve := result.budget_curve) is not None:
         write_records(folder / "budgets.csv", budget_rows(curve))
         save_figure(side_by_side(budget_charts(**vars(curve))), folder / "budgets.png")
