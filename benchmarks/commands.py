@@ -25,6 +25,8 @@ def commands():
         for arguments, target in (
             ("run morocco", 60),
             ("run morocco-budget", 180),
+            ("run morocco-ages", 60),
+            ("run morocco-ages --set scenarios.risk=mean", 600),
             ("reproduce", 300),
         ):
             time = timed(lambda given=arguments: femepi(given, cache=given))[0]

@@ -1,4 +1,4 @@
-"""Rebuild the manual's pictures: python docs/pictures.py [morocco | tutorial | EXAMPLE ...]
+"""Rebuild the manual's pictures: python docs/pictures.py [morocco | morocco-ages | tutorial | EXAMPLE ...]
 
 The tutorial's code and the examples are run as they stand, and what they leave is drawn.
 """
@@ -67,10 +67,13 @@ def tutorial():
     save("tutorial-mesh", "map.png", 750)
 
 
-for name in sys.argv[1:] or ["morocco", "tutorial", *EXAMPLES]:
+for name in sys.argv[1:] or ["morocco", "morocco-ages", "tutorial", *EXAMPLES]:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         if name == "morocco":
             draw(name, fe.Study.load(name).run())
+        elif name == "morocco-ages":
+            fe.Study.load(name).run().save("out")
+            save(name, "out/plan.png", 1290)
         elif name == "tutorial":
             tutorial()
         else:
