@@ -38,6 +38,7 @@ from femepi._simulation.time.stepping import StepChooser, error_between
 
 _MOST_RETRIES = 6
 _ROUGH = 1e-4  # the tolerance on a coarse grid, and of the optima that a plan is only set beside
+_ALIKE = 0.05  # of J: optima this near on two meshes, and the coarse one may price fairness
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
 
 
@@ -220,6 +221,7 @@ class _Search:
         self._study, self._solver = team.problem.study, solver
         self._numbers, self._without = numbers, without
         self.evaluations = self.coarse_evaluations = 0
+        self.coarse_optimum: tuple[Grid, float] | None = None  # the steps asked for, and J
         self._known: tuple[Grid, Point, float | None] | None = None
         self._prices: tuple[Floats, ...] = ()
         self.history: list[tuple[int, float, float]] = []
@@ -253,6 +255,7 @@ class _Search:
                     continue
                 finally:
                     self.coarse_evaluations = self.evaluations
+                self.coarse_optimum = (grid, rough.value)
                 if alone and baseline:
                     self._correct(stage, rough.value, grid, baseline(grid).objective)
             return
@@ -326,9 +329,15 @@ class _Search:
         if any(optimum.constraints[number].price for number in lifted):
             solver = replace(self._rough, starts=1)
             other = _Search(self._team, self.latest, self._report, solver, self._numbers, lifted)
-            if (found := other.beside(grid, "without its fairness")) is None:
+            steps, rough = self.coarse_optimum or (grid, math.inf)
+            if abs(rough - optimum.value) <= _ALIKE * abs(optimum.value):
+                other.start_coarse(steps)
+            if other.coarse_optimum is not None:
+                free -= max(rough - other.coarse_optimum[1], 0)
+            elif (found := other.beside(grid, "without its fairness")) is not None:
+                free = min(free, found.value)
+            else:
                 return None
-            free = min(free, found.value)
         return Fairness(tuple(number + 1 for number in lifted), free, optimum.value - free)
 
     def central(self, grid: Grid) -> dict[str, Schedule] | None:
