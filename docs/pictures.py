@@ -1,4 +1,4 @@
-"""Rebuild the manual's pictures: python docs/pictures.py [morocco | morocco-ages | tutorial | EXAMPLE ...]
+"""Rebuild the manual's pictures: python docs/pictures.py [STUDY | tutorial | EXAMPLE ...]
 
 The tutorial's code and the examples are run as they stand, and what they leave is drawn.
 """
