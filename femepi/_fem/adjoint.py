@@ -72,8 +72,9 @@ class Tape:
         """
         engine, writer = self.engine, self.engine.writer
         zone = writer.operations.row_zone
-        self._cotangent.level[:] = cotangent.level[:, zone]
-        self._cotangent.integral[:] = cotangent.integral[:, zone]
+        # Unlike the default mode, "clip" writes straight into `out`.
+        cotangent.level.take(zone, axis=1, out=self._cotangent.level, mode="clip")
+        cotangent.integral.take(zone, axis=1, out=self._cotangent.integral, mode="clip")
         self._gradient[:] = self._by_patch[:] = 0
         self._frames, self._sink = frames, sink
         if engine.frozen:

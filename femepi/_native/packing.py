@@ -61,8 +61,11 @@ class Packing:
         self.parts = [
             Part((edges[k], edges[k + 1]), (firsts[k], firsts[k + 1])) for k in range(len(cuts))
         ]
-        self._by_zone = np.argsort(self.patch_zone, kind="stable")
-        self._zone_start = np.searchsorted(self.patch_zone[self._by_zone], np.arange(zones))
+        by_zone, counts = np.argsort(self.patch_zone, kind="stable"), np.bincount(self.patch_zone)
+        self._first_patch = by_zone[np.cumsum(counts) - counts]
+        self._split_zones = np.flatnonzero(counts > 1)
+        self._split_patches = by_zone[np.repeat(counts > 1, counts)]
+        self._split_start = np.searchsorted(self.patch_zone[self._split_patches], self._split_zones)
 
     def padded(self, nodal: Floats, fill: Floats | float) -> Floats:
         """With `fill` for the nodes that complete the last block."""
@@ -95,4 +98,9 @@ class Packing:
 
     def by_zone(self, sums: Floats) -> Floats:
         """Sums by zone along the second axis, from sums by patch."""
-        return np.add.reduceat(sums[:, self._by_zone], self._zone_start, axis=1)
+        # Where there are many zones, most are one patch, and a copy is far faster than a sum.
+        found = sums.take(self._first_patch, axis=1)
+        if len(self._split_zones):
+            split = sums.take(self._split_patches, axis=1)
+            found[:, self._split_zones] = np.add.reduceat(split, self._split_start, axis=1)
+        return found
