@@ -102,4 +102,8 @@ class Fixed(NamedTuple):
 
 
 def _off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
-    return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
+    rest = matrix.copy()
+    rows = np.repeat(np.arange(rest.shape[0], dtype=rest.indices.dtype), np.diff(rest.indptr))
+    rest.data[rest.indices == rows] = 0
+    rest.eliminate_zeros()
+    return rest
