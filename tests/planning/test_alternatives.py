@@ -3,7 +3,7 @@ import pytest
 from planning.scenarios import INFECTIONS, attained, beds, budget, capacity, strip, town, weekly
 
 import femepi as fe
-from femepi._planning import alternatives, optimising
+from femepi._planning import alternatives, coarse
 
 RULES = ["by population", "by incidence"]
 
@@ -81,7 +81,7 @@ def test_the_curve_leaves_out_budgets_that_are_infeasible():
 def test_a_start_from_a_coarser_mesh_finds_the_same_optimum(monkeypatch):
     study = weekly(size=1)
     direct = study.optimize()
-    monkeypatch.setattr(optimising, "_LARGE", 0)
+    monkeypatch.setattr(coarse, "_LARGE", 0)
     assert study.optimize().objective == pytest.approx(direct.objective, rel=2e-4)
 
 

@@ -127,12 +127,14 @@ def constraints(result: Record) -> Table | None:
     digits = Digits.of(result.cases.values())
     rows = [
         [
-            clipped(limit.label, 3 * _LONGEST_NAME),
+            clipped(heading(declared.name, limit.label), 3 * _LONGEST_NAME),
             allowed(limit),
             clipped(attained(limit, digits) + where_tightest(limit), _LONGEST_NAME),
             digits(limit.price) if limit.price else "not binding",
         ]
-        for limit in found.constraints[:MOST_ROWS]
+        for limit, declared in zip(
+            found.constraints[:MOST_ROWS], result.study.constraints, strict=False
+        )
     ]
     noun = clipped(result.study.objective.name or "the cost J", _LONGEST_NAME)
     note = f"The shadow price is the fall in {noun} if the limit were one unit higher."
