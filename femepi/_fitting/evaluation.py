@@ -14,8 +14,9 @@ from femepi._base.names import shown
 from femepi._base.parallel import check_workers
 from femepi._fem.grid import Grid
 from femepi._fitting.batches import Pool
-from femepi._fitting.record import FitRecord, places_in, require_refits
-from femepi._fitting.unknowns import Address, holds, with_values
+from femepi._fitting.blocks import Address
+from femepi._fitting.record import FitRecord, places_in, require_refits, warn_of_unvaried
+from femepi._fitting.unknowns import holds, with_values
 from femepi._planning.plans import simulate
 from femepi._simulation.declarations import Output
 from femepi._simulation.problem import problem_of
@@ -41,10 +42,7 @@ def evaluate(
     # In a study that took the estimates, a value that differs was set on purpose.
     taken = {k: at for k, at in places.items() if holds(study, at, fit.details.unknowns[k].value)}
     places = taken or places
-    if open_ := [
-        fit.details.unknowns[k].name for k in places if not fit.details.unknowns[k].identified
-    ]:
-        warn(f"the interval leaves out doubt about {', '.join(open_)}, which the data do not fix.")
+    warn_of_unvaried(fit, places, "the interval leaves")
     case = result.controlled
     job = _Simulate(
         study.replace(fitting=None, output=Output(frames=2), end=case.end),

@@ -11,8 +11,9 @@ from femepi._base.arrays import Floats
 from femepi._base.checks import split_key
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
+from femepi._fitting.blocks import Address
 from femepi._fitting.outlook import Forecast, Rate, Trial
-from femepi._fitting.unknowns import Address, place_in
+from femepi._fitting.unknowns import place_in
 from femepi._simulation.setup import Setup
 
 COLUMNS = ("estimate", "mean", "sd", "low", "high", "identified", "on_bound")
@@ -132,6 +133,18 @@ def estimate_rows(fit: FitRecord) -> list[list[Any]]:
         ]
         for one, mean in zip(fit.details.unknowns, means, strict=True)
     ]
+
+
+def has_draws(fit: FitRecord) -> bool:
+    """Whether the sample comes from the Laplace approximation, and not from refits."""
+    return bool(fit.details.method["interval_method"] == "Laplace")
+
+
+def warn_of_unvaried(fit: FitRecord, places: Collection[int], subject: str) -> None:
+    """Refits leave an unknown that the data do not fix where it began. Draws vary it."""
+    unknowns = [fit.details.unknowns[k] for k in places]
+    if not has_draws(fit) and (names := [one.name for one in unknowns if not one.identified]):
+        warn(f"{subject} out doubt about {', '.join(names)}, which the data do not fix.")
 
 
 def require_refits(fit: FitRecord) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 
 from femepi._base import checks
 from femepi._base.checks import split_key
-from femepi._base.errors import InputError, located, warn
+from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._files.tables import read_table
-from femepi._fitting.record import FitRecord, places_in
+from femepi._fitting.record import FitRecord, places_in, warn_of_unvaried
 from femepi._fitting.unknowns import with_values
 from femepi._planning.scenarios.family import Family, Variant
 from femepi._public.settings import changed
@@ -153,8 +153,7 @@ def _of_fit(spec: Scenarios, study: Setup) -> tuple[list[Settings], list[Setting
             f"{MOST_SCENARIOS:,}. Fit with --bootstrap {2 * count}, or lower samples."
         )
     unknowns = fit.details.unknowns
-    if open_ := [unknowns[k].name for k in places if not unknowns[k].identified]:
-        warn(f"the scenarios leave out doubt about {', '.join(open_)}, which the data do not fix.")
+    warn_of_unvaried(fit, places, "the scenarios leave")
     found, names = [], []
     for point in points[: count + int(np.clip(count, _FEWEST_UNSEEN, _MOST_UNSEEN))]:
         tables = to_tables(with_values(study, {at: float(point[k]) for k, at in places.items()}))

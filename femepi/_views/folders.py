@@ -8,7 +8,7 @@ from typing import Any
 from femepi._files.publishing import publishing
 from femepi._files.writing import write_csv, write_json, write_records
 from femepi._fitting.forecasts.hub import HUB_COLUMNS, forecast_rows
-from femepi._fitting.record import COLUMNS, FitRecord, estimate_rows
+from femepi._fitting.record import COLUMNS, FitRecord, estimate_rows, has_draws
 from femepi._planning.plan_table import plan_rows
 from femepi._simulation.problem import problem_of
 from femepi._simulation.records.comparison import budget_rows, comparison_rows
@@ -19,7 +19,7 @@ from femepi._storage.results import store_result
 from femepi._storage.study_text import write_tables
 from femepi._storage.summary import summary
 from femepi._storage.totals import write_group_totals, write_totals
-from femepi._views.fits.tables import backtest_records, families, has_draws
+from femepi._views.fits.tables import backtest_records, families
 from femepi._views.outdated import outdated_files
 from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
 from femepi._views.pictures.fits import distributions, fitted_curves

@@ -1,7 +1,7 @@
 """A fit as a few lines of text."""
 
 from femepi._fitting.forecasts.hub import stamp
-from femepi._fitting.record import FitRecord
+from femepi._fitting.record import FitRecord, has_draws
 from femepi._simulation.records.digits import amount
 from femepi._views.fits import tables
 from femepi._views.headlines import aligned
@@ -43,7 +43,7 @@ def fit_facts(fit: FitRecord) -> dict[str, str]:
         best = sum(v is not None and v - fit.loss <= 1e-4 * abs(fit.loss) for v in fit.starts)
         facts["Starts"] = f"{best} of {len(fit.starts)} reached this loss, {failed} failed"
     facts["Intervals"] = method["interval_method"]
-    if tables.has_draws(fit):
+    if has_draws(fit):
         facts["Intervals"] += f" approximation, {fit.refits:,} draws"
     elif fit.refits + fit.failed:
         facts["Intervals"] += f", {fit.refits:,} refits kept, {fit.failed:,} failed"

@@ -16,11 +16,6 @@ _MOST_LISTED = 24  # unknowns; past this, those of one parameter are summed up
 _SMALL_FAMILY = 3
 
 
-def has_draws(fit: FitRecord) -> bool:
-    """Whether the sample comes from the Laplace approximation, and not from refits."""
-    return bool(fit.details.method["interval_method"] == "Laplace")
-
-
 def families(fit: FitRecord) -> dict[str, list[Estimated]]:
     """The unknowns that are too many to list, by the value that they belong to."""
     found: dict[str, list[Estimated]] = {}

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from femepi._fitting.record import FitRecord
+from femepi._fitting.record import FitRecord, has_draws
 from femepi._views.fits.series import observed_series, series_by_place, summed_series, whole_series
-from femepi._views.fits.tables import has_draws
 from femepi._views.pictures.forecasts import draw_series, time_axis
 from femepi._views.pictures.style import COLOURS, FAINT, clipped, number_ticks, styled
 
