@@ -47,6 +47,7 @@ def test_values_errors_and_warnings_pass_through():
 
 
 def test_during_meshing(endless, monkeypatch):
+    monkeypatch.setattr(meshing, "_BRIEF", 0)  # as for a mesh that takes long
     monkeypatch.setattr(meshing.cdt.Triangulation, "insert_vertices", endless)
     with pytest.raises(KeyboardInterrupt):
         fe.Domain.morocco(size=150)
