@@ -9,6 +9,9 @@ from femepi._base.errors import InputError, SolverError, warn
 from femepi._base.parallel import check_workers, connected, outcome_of
 from femepi._base.worker import ONE_THREAD, Job, Outcome, run_case, run_own_case, start_worker
 
+# A worker keeps its tapes between rounds, which loky would take for a leak and restart it for.
+_ENVIRONMENT = {**ONE_THREAD, "LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+
 _MOST_TRIES = 3
 
 
@@ -76,7 +79,7 @@ class Crew(ExitStack):
 
         if place not in self._pools:
             self._pools[place] = loky.ProcessPoolExecutor(
-                1, initializer=start_worker, initargs=(self._job, None), env=ONE_THREAD
+                1, initializer=start_worker, initargs=(self._job, None), env=_ENVIRONMENT
             )
         return self._pools[place]
 

@@ -19,7 +19,7 @@ from femepi._simulation.risk import Risk
 
 CENTRAL = 0  # the study as written; then come the planned scenarios, and the unseen ones
 _WORTH_WORKERS = 30_000  # nodes times groups times scenarios
-_MEMORY = 0.8  # GB for the gradients of all scenarios, in one process
+_MEMORY = 1.6  # GB for the gradients of all scenarios
 
 
 class Team(ExitStack):
