@@ -10,12 +10,14 @@ from typing import Any
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown, suggest
 
+Unchecked = Any  # what a user gave, in a file or a call, until it has been checked
+
 
 def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def number(value: Any, key: str) -> float:
+def number(value: Unchecked, key: str) -> float:
     try:
         finite = is_number(value) and math.isfinite(value)
     except OverflowError:
