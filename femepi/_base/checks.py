@@ -5,12 +5,16 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import fields
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown, suggest
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
 Unchecked = Any  # what a user gave, in a file or a call, until it has been checked
+Built = TypeVar("Built", bound="DataclassInstance")
 
 
 def is_number(value: object) -> bool:
@@ -27,25 +31,25 @@ def number(value: Unchecked, key: str) -> float:
     return float(value)
 
 
-def positive(value: Any, key: str) -> float:
+def positive(value: Unchecked, key: str) -> float:
     if number(value, key) <= 0:
         raise InputError(f"{key} must be above zero, not {shown(value)}.")
     return float(value)
 
 
-def integer(value: Any, key: str, least: int = 1) -> int:
+def integer(value: object, key: str, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{key} must be a whole number, {least} or more, not {shown(value)}.")
     return int(value)
 
 
-def text(value: Any, key: str) -> str:
+def text(value: object, key: str) -> str:
     if not isinstance(value, str):
         raise InputError(f"{key} must be text in quotes, not {shown(value)}.")
     return value
 
 
-def texts(value: Any, key: str) -> tuple[str, ...]:
+def texts(value: object, key: str) -> tuple[str, ...]:
     """One text or a list of them."""
     if isinstance(value, str):
         return (value,)
@@ -54,13 +58,13 @@ def texts(value: Any, key: str) -> tuple[str, ...]:
     return tuple(text(item, f"each entry of {key}") for item in value)
 
 
-def choice(value: Any, key: str, options: Collection[str]) -> str:
+def choice(value: object, key: str, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{key} cannot be {shown(value)}. {suggest(str(value), options)}")
     return value
 
 
-def table(value: Any, key: str, known: Collection[str] | None = None) -> dict[str, Any]:
+def table(value: object, key: str, known: Collection[str] | None = None) -> dict[str, Unchecked]:
     """A mapping with text keys, all of them in `known` when that is given."""
     if not isinstance(value, Mapping):
         raise InputError(f"{key} must be a table of names and values, not {shown(value)}.")
@@ -71,7 +75,7 @@ def table(value: Any, key: str, known: Collection[str] | None = None) -> dict[st
     return dict(value)
 
 
-def built(kind: Any, value: Any, key: str) -> Any:
+def built(kind: type[Built], value: object, key: str) -> Built:
     """An instance of the dataclass `kind`, given as one or as a table of its arguments."""
     if isinstance(value, kind):
         return value

@@ -1,29 +1,30 @@
 """One function over many cases: in local processes, on an executor, or on a Dask cluster."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from collections.abc import Callable, Generator, Iterable, Mapping
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import closing
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import TypeVar
 
 from femepi._base import cgroups, checks, memory
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
-from femepi._base.worker import ONE_THREAD, Job, Outcome, run_case, run_own_case, start_worker
+from femepi._base.pool import POLL_SECONDS, Pool, broke, outcome_of
+from femepi._base.worker import Job, Outcome
 
 MOST_WORKERS = 1024
-_CONNECT_SECONDS = 10
 _WORKER_BYTES = 400_000_000  # a process with its libraries, and room for a small case
 _DIED = "its worker process died twice, perhaps for want of memory."
 
-Cases = dict[int, Any]
+Case = TypeVar("Case")
+Cases = Mapping[int, object]
 Outcomes = Generator[Outcome, None, None]
 
 
 def map_cases(
-    function: Callable[[Any], Any],
-    cases: Iterable[Any],
+    function: Callable[[Case], object],
+    cases: Iterable[Case],
     *,
     workers: int | None = None,
     executor: Executor | str | None = None,
@@ -83,76 +84,48 @@ def _in_processes(job: Job, cases: Cases, workers: int | None) -> Outcomes:
 
 
 def _in_pools(job: Job, cases: Cases, count: int, share: int | None) -> Outcomes:
-    """Each worker is a pool of its own, so that its death touches only the case that it had."""
-    import loky
-
+    """Each worker has one case at a time, so that its death touches only that case."""
     waiting = deque(cases)
-    running: dict[Future[Outcome], tuple[int, Any]] = {}
-    pools: list[Any] = []
+    running: dict[Future[Outcome], tuple[int, int]] = {}
     died_once: set[int] = set()
 
-    def give_next(pool: Any = None) -> None:
-        if not waiting:
-            return
-        if pool is None:
-            pool = loky.ProcessPoolExecutor(
-                1, initializer=start_worker, initargs=(job, share), env=ONE_THREAD
-            )
-            pools.append(pool)
-        index = waiting.popleft()
-        try:
-            future = pool.submit(run_own_case, index, cases[index])
-        except BrokenExecutor as error:
-            future = Future()
-            future.set_exception(error)
-        running[future] = index, pool
+    def give_next(place: int) -> None:
+        if waiting:
+            index = waiting.popleft()
+            running[pool.submit(index, cases[index], place)] = index, place
 
-    try:
-        for _ in range(count):
-            give_next()
+    with Pool(job, share=share) as pool:
+        for place in range(count):
+            give_next(place)
         while running:
-            # The timeout lets Ctrl-C through on Windows.
-            for future in wait(running, timeout=0.2, return_when=FIRST_COMPLETED).done:
-                index, pool = running.pop(future)
-                if not isinstance(future.exception(), BrokenExecutor):
-                    give_next(pool)
-                    yield outcome_of(index, future)
-                    continue
-                pools.remove(pool)
-                pool.shutdown(kill_workers=True)
-                if index in died_once:
-                    give_next()
-                    yield Outcome(index, error=_DIED, lost=True)
-                else:
+            for future in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
+                index, place = running.pop(future)
+                if died := broke(future):
+                    pool.dismiss(place)
+                if died and index not in died_once:
                     died_once.add(index)
                     waiting.append(index)
-                    give_next()
-    finally:
-        for pool in pools:
-            pool.shutdown(kill_workers=True)
+                    give_next(place)
+                    continue
+                give_next(place)
+                yield Outcome(index, error=_DIED, lost=True) if died else outcome_of(index, future)
 
 
 def _on_executor(job: Job, cases: Cases, executor: Executor) -> Outcomes:
-    left = dict(cases)
+    left, pool = dict(cases), Pool(job, executor)
     futures: dict[Future[Outcome], int] = {}
     finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
     try:
         for index, case in cases.items():
-            try:
-                future = executor.submit(run_case, job, index, case)
-            except BrokenExecutor:
-                break
-            except RuntimeError as error:
-                raise InputError(f"the executor takes no work: {error}.") from None
-            futures[future] = index
+            futures[future := pool.submit(index, case)] = index
             future.add_done_callback(finished.put)
         while futures:
             try:
-                future = finished.get(timeout=0.2)  # lets Ctrl-C through on Windows
+                future = finished.get(timeout=POLL_SECONDS)
             except Empty:
                 continue
             index = futures.pop(future)
-            if future.cancelled() or not isinstance(future.exception(), BrokenExecutor):
+            if not broke(future):
                 del left[index]
                 yield outcome_of(index, future)
     finally:
@@ -163,45 +136,10 @@ def _on_executor(job: Job, cases: Cases, executor: Executor) -> Outcomes:
         yield from _in_processes(job, left, None)
 
 
-def connected(address: str) -> Any:
-    """A Dask client, to be used in a `with`."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "a scheduler address needs Dask. Install it with: pip install distributed"
-        ) from None
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {shown(address)} ({error}). "
-            "Give the address that `dask scheduler` prints, such as tcp://HOST:8786."
-        ) from None
-    if not client.nthreads():
-        warn(f"the scheduler at {address} has no workers yet; the cases wait for one.")
-    return client
-
-
 def _on_cluster(job: Job, cases: Cases, address: str) -> Outcomes:
-    with connected(address) as client:
+    with Pool(job, address) as pool:
         import distributed
 
-        # A task, unlike scattered data, is made again when the worker that held it dies.
-        shared = client.submit(Job, job.token, job.pickled, job.parent, pure=False)
-        futures = {
-            client.submit(run_case, shared, index, case, key=f"femepi-{job.token}-{index}"): index
-            for index, case in cases.items()
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
+        futures = {pool.submit(index, case): index for index, case in cases.items()}
+        for future in distributed.as_completed(futures, loop=pool.client and pool.client.loop):
             yield outcome_of(futures.pop(future), future)
-
-
-def outcome_of(index: int, future: Any) -> Outcome:
-    """A case catches its own errors, so any error here is one of the workers or the network."""
-    from asyncio import CancelledError
-
-    try:
-        return future.result()
-    except (Exception, CancelledError) as error:
-        return Outcome(index, error=f"{type(error).__name__}: {error}", lost=True)

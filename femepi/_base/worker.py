@@ -1,4 +1,4 @@
-"""The worker's side of `parallel.map_cases`."""
+"""The worker's side of a `Pool`."""
 
 import os
 import platform
@@ -32,7 +32,7 @@ class Outcome:
     """What became of the case at `index`: its `value`, or the message of its `error`."""
 
     index: int
-    value: Any = None
+    value: Any = None  # made by an unpickled function, whose type cloudpickle does not keep
     error: str | None = None
     lost: bool = False  # the failure was the worker's, so another try may succeed
     warnings: tuple[str, ...] = ()
@@ -48,7 +48,7 @@ class Job:
     parent: tuple[str, int]
 
     @classmethod
-    def of(cls, function: Callable[[Any], Any]) -> "Job":
+    def of(cls, function: Callable[..., object]) -> "Job":
         import cloudpickle
 
         try:
@@ -68,11 +68,11 @@ def start_worker(job: Job, share: int | None) -> None:
     _held.job = job
 
 
-def run_own_case(index: int, case: Any) -> Outcome:
+def run_own_case(index: int, case: object) -> Outcome:
     return run_case(_held.job, index, case)
 
 
-def run_case(job: Job, index: int, case: Any) -> Outcome:
+def run_case(job: Job, index: int, case: object) -> Outcome:
     with collected_warnings() as caught:
         value, message, lost = None, None, False
         try:
@@ -86,7 +86,7 @@ def run_case(job: Job, index: int, case: Any) -> Outcome:
     return Outcome(index, value, message, lost, tuple(dict.fromkeys(caught)))
 
 
-def _function(job: Job) -> Callable[[Any], Any]:
+def _function(job: Job) -> Callable[..., object]:
     if getattr(_held, "token", None) != job.token:
         import cloudpickle
 
