@@ -3,15 +3,15 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import sympy
 
 from femepi._base.arrays import Bools, Floats
-from femepi._base.errors import InputError, located
+from femepi._base.checks import Unchecked
+from femepi._base.errors import InputError
 from femepi._base.frozen import altered, once_each
-from femepi._base.names import shown, suggest
+from femepi._base.names import suggest
 from femepi._fem.changing.edges import Changing
 from femepi._fem.engine import Engine
 from femepi._fem.grid import Grid
@@ -20,19 +20,18 @@ from femepi._fem.movement import Movement
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.space import space_of
 from femepi._fem.system import System
-from femepi._model.functions import AtMost, Below, Pick
 from femepi._model.infection import doses
-from femepi._model.network import Network, network_of
-from femepi._model.parse import names_in
+from femepi._model.network import network_of
 from femepi._model.program import TIME, build_program, maps_of
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 from femepi._simulation.constraints import Limits
-from femepi._simulation.controls import Columns, Controls, zones_in
+from femepi._simulation.controls import Columns, Controls
 from femepi._simulation.cost import Cost
-from femepi._simulation.declarations import Control, expression_of, regions_of
+from femepi._simulation.declarations import expression_of
+from femepi._simulation.definitions import ACTING, check_uses, definitions_of
 from femepi._simulation.groups.moving import GroupMobility
-from femepi._simulation.groups.sums import Grouping, ageing_flows, check_matrices, with_contacts
-from femepi._simulation.groups.values import mixed_names, one_group
+from femepi._simulation.groups.splitting import Split
+from femepi._simulation.groups.values import one_group
 from femepi._simulation.inputs.addresses import Readings
 from femepi._simulation.limits import Limit
 from femepi._simulation.movement.borders import Borders, conditions_of, extents
@@ -41,10 +40,9 @@ from femepi._simulation.movement.exchanges import Exchanges
 from femepi._simulation.movement.mobility import Mobility
 from femepi._simulation.movement.motions import Motion, motions_of
 from femepi._simulation.movement.travel import SCALE, Travel, travel_term, travellers
+from femepi._simulation.outset import Outset
 from femepi._simulation.setup import Setup, latest_end, timed
 from femepi._simulation.values import Values
-
-ACTING = "controls on"  # 0 in the baseline, where fixed controls rest at their minimum
 
 
 class Problem:
@@ -67,8 +65,8 @@ class Problem:
         study: Setup,
         *,
         free: Sequence[str] = (),
-        observed: Mapping[str, Any] | None = None,
-        observed_groups: Mapping[str, Any] | None = None,
+        observed: Mapping[str, Unchecked] | None = None,
+        observed_groups: Mapping[str, Unchecked] | None = None,
         copies: Mapping[str, Floats] | None = None,
     ) -> None:
         self.study, self.model, self.free = study, study.model, tuple(free)
@@ -81,9 +79,10 @@ class Problem:
         self.timed = {name: timed(study, name) for name in study.controls}
         self.controls = {name: c for name, c in self.timed.items() if c.fixed is None}
         self._acts: dict[str, Bools] = {}
-        self.fixed = [name for name in self.timed if name not in self.controls]
 
-        definitions = self._definitions([*(observed or {}).values()])
+        observed = observed or {}
+        definitions, fixed = definitions_of(values, self.network, self.timed, observed.values())
+        self.fixed = list(fixed)
         self.exchanges = Exchanges(study, values)
         definitions |= self.exchanges.definitions
         self.initial = {
@@ -100,16 +99,33 @@ class Problem:
             values.expression(expression_of(c), f"constraint {k}")
             for k, c in enumerate(study.constraints, 1)
         ]
-        self.observed = {key: values.expression(v, key) for key, v in (observed or {}).items()}
+        self.observed = {key: values.expression(v, key) for key, v in observed.items()}
         values.check_names([*definitions, *self.compartments, *self.controls])
 
         data = {**values.at_sites(), **standard_maps(self.space, self.groups.count), ACTING: 1.0}
         data |= {name: Mixing(matrix) for name, matrix in values.by_group.matrices.items()}
         self.scope = Scope(definitions, data | extents(conditions), self.compartments)
-        self._split_by_group(observed_groups or {})
-        defined, data = self.scope.definitions, self.scope.data
-        self.start = Scope(defined | self.initial, {**data, TIME.name: 0.0})
-        self.scope = Scope(defined, data | self.exchanges.settle(self._living), self.compartments)
+        split = Split(values, self.scope, self.network, self.timed, fixed, self.common)
+        counted = study.objective.groups
+        self.running, self.final = (
+            split.only(counted, "objective") * split.summed(cost, counted, "objective")
+            for cost in (self.running, self.final)
+        )
+        self.constraints = [
+            split.summed(expression, study.constraints[k].groups, f"constraint {k + 1}")
+            for k, expression in enumerate(self.constraints)
+        ]
+        among = observed_groups or {}
+        self.observed = {k: split.summed(e, among.get(k), k) for k, e in self.observed.items()}
+        split.check_common({f"initial.{name}": self.initial[name] for name in self.common})
+        self.timed, (self.network, scope) = split.timed, split.finished()
+
+        self.start = Scope(scope.definitions | self.initial, {**scope.data, TIME.name: 0.0})
+        outset = self._outset = Outset(values, self.start, self.initial, self.network.people)
+        self.initial_state, self.at_nodes = outset.state, outset.at_nodes
+        self.people_by_group = outset.people_by_group
+        data = scope.data | self.exchanges.settle(outset.living)
+        self.scope = Scope(scope.definitions, data, self.compartments)
         varying = [*self.compartments, *self.controls, ACTING, TIME.name]
         self.borders = Borders(conditions, self.scope, varying)
         inside = dict(zip(self.compartments, self.network.rates(), strict=True))
@@ -122,7 +138,8 @@ class Problem:
             planned=self.controls,
             fixed=self.fixed,
         )
-        self._check_roles()
+        self._check_controls()
+        check_uses(self.scope, self.initial, self.duration, self.controls)
         self.infections = sympy.Add(*(flow.rate for flow in self.network.infections()))
         self.doses = {name: doses(self.network.dosing(), name) for name in study.controls}
         self.limits = Limits(
@@ -153,38 +170,24 @@ class Problem:
 
     @cached_property
     def mobility(self) -> Mobility | GroupMobility:
-        if not self.groups:
-            return self._mobility(self.values, self.scope, self.residents, self.compartments)
+        constant, names = self.changing.constant, self.compartments
 
         def build(group: int, residents: Floats | None, moved: Collection[str]) -> Mobility:
-            scope = Scope(
-                self.scope.definitions, one_group(self.scope.data, group), self.compartments
-            )
-            return self._mobility(self.values.in_group(group), scope, residents, moved)
+            values, scope = self.values, self.scope
+            if self.groups:
+                values = values.in_group(group)
+                scope = Scope(scope.definitions, one_group(scope.data, group), names)
+            motions = {name: own for name, own in constant.items() if name in moved}
+            borders = altered(self.borders, scope=scope)
+            return Mobility(values, scope, motions, borders, names, self.free, residents)
 
-        written = [e for motion in self.changing.constant.values() for e in motion.expressions]
+        if not self.groups:
+            return build(0, self._outset.residents, names)
+        written = [e for motion in constant.values() for e in motion.expressions]
         used = self.scope.reach([*written, *self.borders.leaks])
         data = [v for name, v in self.scope.data.items() if name in used and np.ndim(v) == 2]
-        return GroupMobility(
-            build, self.groups.count, data, self._group_residents(), self.compartments, self.common
-        )
-
-    def _mobility(
-        self, values: Values, scope: Scope, residents: Floats | None, moved: Collection[str]
-    ) -> Mobility:
-        motions = {name: own for name, own in self.changing.constant.items() if name in moved}
-        borders = altered(self.borders, scope=scope)
-        return Mobility(values, scope, motions, borders, self.compartments, self.free, residents)
-
-    def _group_residents(self) -> Floats | None:
-        """`residents` for each group."""
-        if self.residents is None:
-            return None
-        if self._census is None:
-            return self.people_by_group()
-        own = self.values.by_group.population
-        everyone = np.tile(self.residents, (self.groups.count, 1))
-        return everyone if own is None else own[:, self.space.order] + 1e-14 * everyone
+        residents = self._outset.residents_by_group()
+        return GroupMobility(build, self.groups.count, data, residents, names, self.common)
 
     @cached_property
     def _changing(self) -> Changing | None:
@@ -193,7 +196,7 @@ class Problem:
         start = self.at_start(initial=self.initial_state())
         end = latest_end(self.study) if self.study.end else 0.0
         return self.changing.discretised(
-            self.residents,
+            self._outset.residents,
             self.borders.key,
             start,
             end=end,
@@ -202,35 +205,13 @@ class Problem:
         )
 
     def movements_at(
-        self, known: Mapping[str, Any], changes: Mapping[str, float] | None = None
+        self, known: Mapping[str, Value], changes: Mapping[str, float] | None = None
     ) -> tuple[Movement, ...]:
         """All movement, with any that changes frozen at these time, states and controls."""
         constant = self.mobility.movements(changes)
         if self._changing is None:
             return constant
         return self.changing.frozen(self._changing, constant, known, self.groups.count)
-
-    @cached_property
-    def residents(self) -> Floats | None:
-        """The density that movement leaves at rest, or None for plain diffusion."""
-        census = self._census
-        if self.model.movement == "plain" or (census is None and not self.model.movement):
-            return None
-        return self._people() if census is None else census[self.space.order]
-
-    @cached_property
-    def _census(self) -> Floats | None:
-        """The residents that the initial values follow, if they do."""
-        domain, own = self.space.domain, self.values.by_group.population
-        uses = self.start.reach(self.initial.values()) - self.start.definitions.keys()
-        given = [*self.study.initial.values()]
-        for value in filter(self.values.by_group.is_by_group, self.study.initial.values()):
-            given += self.values.by_group.entries(value, "initial", 0)
-        if domain is None or not ("population" in uses or any(map(_follows_census, given))):
-            return None
-        if domain.population is None and own is not None:
-            return np.maximum(own.sum(axis=0), 1e-14 * own.mean())
-        return domain.population
 
     @cached_property
     def journeys(self) -> Travel | None:
@@ -242,17 +223,6 @@ class Problem:
         moving |= self.changing.motions.keys()
         mobile = [name for name in people if name in moving] or list(people)
         return Travel(self.exchanges.travel, travellers(self.study.travel, names, mobile))
-
-    def _living(self) -> Floats:
-        return self._people() if self.residents is None else self.residents
-
-    def _people(self) -> Floats:
-        return self.people_by_group().sum(axis=0)
-
-    def people_by_group(self) -> Floats:
-        """The density of people at the start, as (groups, nodes)."""
-        counted = np.isin(self.compartments, self.network.people)
-        return self.initial_state().reshape(-1, self.groups.count, len(counted)).T[counted].sum(0)
 
     @cached_property
     def controlled(self) -> System:
@@ -287,24 +257,6 @@ class Problem:
             changing=self._changing,
             maps=maps_of(program, self.scope, bound),
         )
-
-    def initial_state(self, changes: Mapping[str, float] | None = None) -> Floats:
-        state = np.empty((self.space.nodes, self.groups.count, len(self.compartments)))
-        known = self.start.values(map(sympy.Symbol, self.compartments), changes or {})
-        for k, name in enumerate(self.compartments):
-            state[..., k] = own = self.at_nodes(known[name])
-            if not np.isfinite(own).all():
-                raise InputError(f"initial.{name} is not finite everywhere. Check its expression.")
-            if (least := own.min()) < -1e-15 * own.max():
-                raise InputError(
-                    f"initial.{name} falls to {least:.4g}, and a number of people cannot be "
-                    "negative. Lower what is subtracted, or spread it more widely."
-                )
-        return state.reshape(self.space.nodes, -1)
-
-    def at_nodes(self, values: Any) -> Floats:
-        """A value at the sites, as (nodes, groups) or, if all groups share it, (nodes, 1)."""
-        return np.transpose([self.space.sites.to_nodes(row) for row in np.atleast_2d(values)])
 
     def at_sites(self, state: Floats) -> dict[str, Floats]:
         """Each compartment of a state at the sites, with a leading axis if there are groups."""
@@ -344,7 +296,7 @@ class Problem:
             curvature=partial(self._curvature, time=end / 2),
         )
 
-    def at_start(self, bound: str = "min", initial: Floats | None = None) -> dict[str, Any]:
+    def at_start(self, bound: str = "min", initial: Floats | None = None) -> dict[str, Value]:
         """Time, states and controls at the sites at t = 0, with each control at a bound."""
         return {
             TIME.name: 0.0,
@@ -362,7 +314,7 @@ class Problem:
             self._acts[name] = Columns.of(even, self.space, self.groups).index >= 0
         return self._acts[name]
 
-    def fixed_value(self, name: str, system: System, known: Mapping[str, Any]) -> Any:
+    def fixed_value(self, name: str, system: System, known: Mapping[str, Value]) -> Value:
         acting = float(system is self.controlled)
         return self.scope.evaluate(sympy.Symbol(name), {**known, ACTING: acting})
 
@@ -377,108 +329,16 @@ class Problem:
         rise = np.nan_to_num(high - low, nan=0, posinf=0, neginf=0)
         return np.where(rise > 1e-9 * np.abs(low), rise / half, 0.0)
 
-    def _split_by_group(self, observed_groups: Mapping[str, Any]) -> None:
-        """Rewrite the flows and the sums for an engine that evaluates all in every group."""
-        groups, study, scope = self.groups, self.study, self.scope
-        check_matrices(scope, self.values.by_group.matrices, self.values.uses)
-        for name, value in self._fixed_values.items():
-            if Grouping(groups, scope, self.network.people, {}, ()).differs(value) and groups:
-                self.timed[name] = replace(self.timed[name], by=groups.key)
-        own = [*self.network.people, *(name for name, c in self.timed.items() if c.by)]
-        shared = {name: groups.mask(c.groups) for name, c in self.timed.items() if not c.by}
-        grouping = Grouping(groups, scope, own, shared, self.common)
-        flows, infections = list(self.network.flows), self.network.infections()
-        if (contacts := self.values.by_group.contacts) is not None:
-            flows = [with_contacts(f, contacts, scope) if f in infections else f for f in flows]
-        if (ageing := self.values.by_group.ageing) is not None:
-            flows += ageing_flows(self.network.people, ageing)
-        flows = [grouping.flow(flow) for flow in flows]
-        counted = study.objective.groups
-        self.running, self.final = (
-            grouping.only(counted, "objective") * grouping.summed(cost, counted, "objective")
-            for cost in (self.running, self.final)
-        )
-        self.constraints = [
-            grouping.summed(expression, study.constraints[k].groups, f"constraint {k + 1}")
-            for k, expression in enumerate(self.constraints)
-        ]
-        self.observed = {
-            key: grouping.summed(expression, observed_groups.get(key), key)
-            for key, expression in self.observed.items()
-        }
-        if groups:
-            grouping.check_common({f"initial.{name}": self.initial[name] for name in self.common})
-            self.network = Network(self.model, flows)
-            routes = {name: Mixing(matrix) for name, matrix in grouping.routes.items()}
-            definitions = scope.definitions | self.network.definitions()
-            self.scope = Scope(definitions, scope.data | grouping.data | routes, scope.states)
-
-    def _definitions(self, observed: Sequence[Any]) -> dict[str, sympy.Expr]:
-        model, values, study = self.model, self.values, self.study
-        texts = [*(flow.rate for flow in self.network.flows), *observed]
-        texts += [
-            *vars(study.objective).values(),
-            *(v for c in study.constraints for v in vars(c).values()),
-        ]
-        mixed = mixed_names(texts, model.parameters)
-        for flow in self.network.flows:
-            values.expression(flow.rate, f"flow {shown(flow.text)}")
-        found = dict.fromkeys(set(model.controls) - set(self.timed), sympy.S.Zero)
-        for name, value in model.parameters.items():
-            key = f"parameters.{name}"
-            matrix = name in mixed and values.by_group.matrix(value, key, values.expression)
-            found[name] = matrix or values.field(value, key)
-        self._fixed_values = {
-            name: values.field(control.fixed, f"controls.{name}.fixed", default=control.min)
-            for name, control in self.timed.items()
-            if name in self.fixed
-        }
-        found |= {name: self._fixed(name, self.timed[name]) for name in self.fixed}
-        for name, control in self.controls.items():
-            with located(f"controls.{name}.where"):
-                zones_in(self.space, regions_of(control))
-        return found | self.network.definitions()
-
-    def _fixed(self, name: str, control: Control) -> sympy.Expr:
-        key, acting = f"controls.{name}", sympy.Symbol(ACTING)
-        if control.start is not None:
-            acting *= Below(control.start, TIME)
-        if control.stop is not None:
-            # Like a planned control, one that stops at the end still counts there.
-            acting *= (AtMost if control.stop == self.study.end else Below)(TIME, control.stop)
-        inside = self.values.indicator(regions_of(control), f"{key}.where")
-        if not (reached := self.groups.mask(control.groups)).all():
-            inside *= self.values.by_group.array(1.0 * reached, f"in {key}.groups")
-        return inside * Pick(acting, control.min, self._fixed_values[name])
-
-    def _check_roles(self) -> None:
-        """Each expression may use only what is known where it is evaluated."""
-        scope = self.scope
+    def _check_controls(self) -> None:
         moved = (value for motion in self.motions.values() for value in motion.expressions)
         rates = map(self.borders.rate, self.compartments, self.network.rates())
-        acted_on = scope.reach([*rates, *moved, SCALE])
+        acted_on = self.scope.reach([*rates, *moved, SCALE])
         for name in self.timed:
             if name not in acted_on:
                 raise InputError(
                     f"controls.{name} appears in no flow or movement, so it would do nothing. "
                     + suggest(name, self.model.controls or sorted(self.network.names_in_flows()))
                 )
-        planned = {*self.controls, ACTING}
-        roles = [(f"initial.{name}", value, planned) for name, value in self.initial.items()]
-        moving = planned | {*self.compartments}
-        varying = {name for name, value in scope.data.items() if np.ndim(value)}
-        roles.append(("objective.duration", self.duration, moving | varying))
-        for key, expression, barred in roles:
-            for name in sorted(names_in(expression) & scope.following(barred)):
-                raise InputError(
-                    f"{key} cannot depend on {name if ' ' not in name else 'a region'}, which "
-                    "varies in a way that it may not. Use numbers and constant parameters."
-                )
-
-
-def _follows_census(value: Any) -> bool:
-    """Whether this is a count that is laid out as the population is, and not at one place."""
-    return isinstance(value, Mapping) and value.keys() == {"people"}
 
 
 problem_of = once_each(Problem)
