@@ -3,18 +3,17 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, repeat
-from typing import Any
 
 import numpy as np
 
-Row = dict[str, Any]  # for several cases, with an array in place of each figure that differs
-Column = np.ndarray | list[Any]
+Row = dict[str, object]  # for several cases, with an array in place of each figure that differs
+Column = np.ndarray | list[object]
 
 _NESTED = (np.ndarray, Mapping, list, tuple)
 
 
 class Table:
-    def __init__(self, cases: Sequence[Mapping[str, Any]]) -> None:
+    def __init__(self, cases: Sequence[Mapping[str, object]]) -> None:
         self._cases = cases
         self._pieces: list[tuple[list[int], Row]] = []
 
@@ -32,7 +31,6 @@ class Table:
         found: dict[str, Column] = {key: self._given(key) for key in self._cases[0]}
         for indices, row in sorted(self._pieces, key=lambda piece: piece[0][0]):
             for name, value in row.items():
-                many = isinstance(value, np.ndarray)
                 if len(indices) == count:
                     found[name] = (
                         [value] * count
@@ -43,13 +41,12 @@ class Table:
                 if name not in found:
                     found[name] = [missing] * count
                 column = found[name]
-                for index, own in zip(
-                    indices, value.tolist() if many else repeat(value), strict=False
-                ):
+                each = value.tolist() if isinstance(value, np.ndarray) else repeat(value)
+                for index, own in zip(indices, each, strict=False):
                     column[index] = own
         return dict(sorted(found.items(), key=lambda item: item[0] in ("error", "warnings")))
 
-    def _given(self, key: str) -> list[Any]:
+    def _given(self, key: str) -> list[object]:
         """Lists and tables as text, so that the rows can be grouped by them."""
 
         def plain(value: object) -> object:
@@ -64,7 +61,7 @@ class Table:
         ]
 
 
-def listed(column: Column) -> list[Any]:
+def listed(column: Column) -> list[object]:
     return column.tolist() if isinstance(column, np.ndarray) else column
 
 

@@ -12,12 +12,12 @@ from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femepi._base import checks, progress
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.parallel import check_workers, map_cases
 from femepi._experiments.fingerprints import Fingerprints
@@ -44,10 +44,10 @@ _LEFT_OUT = {"format", "title", "regions", "initial", "end_search", "converged",
 
 def sweep(
     study: Study | str | os.PathLike[str],
-    grid: Mapping[str, Iterable[Any]],
+    grid: Mapping[str, Iterable[Unchecked]],
     *,
     out: str | os.PathLike[str] | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Unchecked] | None = None,
     baseline: bool = False,
     workers: int | None = None,
     executor: Executor | str | None = None,
@@ -115,7 +115,7 @@ def sweep(
     return pd.DataFrame(columns)
 
 
-def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Any]) -> Row:
+def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Unchecked]) -> Row:
     study = variants(settings).replace(output=Output(frames=2))
     return dict(_flat((study.baseline() if baseline else study.run()).summary(), ""))
 
@@ -131,7 +131,7 @@ def _flat(value: object, name: str) -> Iterator[tuple[str, object]]:
             yield from _flat(item, f"{name}.{key}" if name else str(key))
 
 
-def _require_runnable(variants: Variants, cases: list[dict[str, Any]]) -> None:
+def _require_runnable(variants: Variants, cases: list[dict[str, Unchecked]]) -> None:
     """A bad value fails its own cases. A bad key fails them all, and in the same words."""
     for key in cases[0]:
         if split_key(key)[0] in ("fit", "output"):
@@ -154,7 +154,11 @@ class _Store:
     """The finished cases in a folder. Failed ones are not kept, and so are tried again."""
 
     def __init__(
-        self, folder: Path | None, variants: Variants, cases: list[dict[str, Any]], baseline: bool
+        self,
+        folder: Path | None,
+        variants: Variants,
+        cases: list[dict[str, Unchecked]],
+        baseline: bool,
     ) -> None:
         self._paths: list[Path] = []
         self._prints = prints = Fingerprints(variants.folder)

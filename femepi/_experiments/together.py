@@ -7,19 +7,19 @@ plain steps, is left for the ordinary way, which also finds the words for what i
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import sympy
 
 from femepi._base import progress
 from femepi._base.arrays import Bools, Floats, Ints
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import FemepiError, collected_warnings
 from femepi._experiments.variants import Variants
 from femepi._model.functions import Pick
 from femepi._model.parse import names_in
 from femepi._model.program import TIME
+from femepi._model.scope import Value
 from femepi._simulation.cautions import check_study
 from femepi._simulation.copies.choosing import CopiesChooser, alike
 from femepi._simulation.copies.runs import Case, Run
@@ -30,12 +30,12 @@ from femepi._storage.summary import describe_domain
 
 _FEWEST, _MOST = 8, 2048  # cases at once
 
-Summary = dict[str, Any]  # as in `summary.json`, with arrays for the figures that differ
+Summary = dict[str, object]  # as in `summary.json`, with arrays for the figures that differ
 Finished = tuple[list[int], Summary, list[str]]  # the cases, their summary and their warnings
 
 
 def side_by_side(
-    variants: Variants, cases: Sequence[Mapping[str, Any]], left: list[int], baseline: bool
+    variants: Variants, cases: Sequence[Mapping[str, Unchecked]], left: list[int], baseline: bool
 ) -> Iterator[Finished]:
     """Runs what it can of the cases with the numbers `left`."""
     places = {key: split_key(key) for key in cases[0]}
@@ -47,7 +47,7 @@ def side_by_side(
     numbers = {key: own for key, own in numbers.items() if np.isfinite(own).any()}
     others = [key for key in places if key not in numbers]
     sets: dict[tuple[int, ...], list[int]] = {}
-    usable: Any = np.isfinite(sum(numbers.values()))[left] if numbers else []
+    usable = np.isfinite(np.sum([*numbers.values()], axis=0))[left] if numbers else []
     for index in compress(left, usable):
         # The cases of a grid share its values, which need not be hashable.
         kind = tuple([id(cases[index][key]) for key in others]) if others else ()
@@ -64,7 +64,7 @@ def side_by_side(
                     advance(len(done))
 
 
-def _numbers(values: list[Any]) -> Floats:
+def _numbers(values: list[Unchecked]) -> Floats:
     """NaN for anything but an ordinary number."""
     plain = [v if type(v) in (float, int) and -1e100 < v < 1e100 else np.nan for v in values]
     return np.array(plain, float)
@@ -112,7 +112,7 @@ def _kinds(problem: Problem) -> list[Ints]:
     """
     scope, names = problem.scope, problem.compartments
 
-    def table(values: Sequence[Any]) -> Floats:
+    def table(values: Sequence[Value]) -> Floats:
         return np.array(np.broadcast_arrays(np.zeros(problem.space.nodes), *values)).T
 
     start = problem.start.values(map(sympy.Symbol, names), {})
@@ -145,7 +145,8 @@ def _run(problem: Problem, baseline: bool) -> Iterator[tuple[Ints, Summary]]:
             if problem.fixed and not baseline:
                 content["controlled"] = after = _case(runs[1], done, errors)
                 if "infections" in after:
-                    after["infections_averted"] = before["infections"] - after["infections"]
+                    spared = np.asarray(before["infections"]) - after["infections"]
+                    after["infections_averted"] = spared
             yield copies[done], content
 
 

@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._public.domain import Domain
@@ -33,7 +33,7 @@ class StudyVariants:
         source = domain._tables if domain else None
         return to_resolved(self.study), source, domain and domain._recipe
 
-    def __call__(self, settings: Mapping[str, Any]) -> Study:
+    def __call__(self, settings: Mapping[str, Unchecked]) -> Study:
         return self.study.with_settings(settings)
 
 
@@ -41,8 +41,8 @@ class StudyVariants:
 class FileVariants:
     """The file is read once, and need not be a whole study before the settings are applied."""
 
-    written: dict[str, Any]
-    fixed: Mapping[str, Any]
+    written: dict[str, Unchecked]
+    fixed: Mapping[str, Unchecked]
     folder: Path
     _last: tuple[str, Domain | None] = ("", None)
 
@@ -55,7 +55,7 @@ class FileVariants:
         changed = study_tables.apply_settings(self.written, self.fixed)
         return {key: table for key, table in changed.items() if key != "title"}
 
-    def __call__(self, settings: Mapping[str, Any]) -> Study:
+    def __call__(self, settings: Mapping[str, Unchecked]) -> Study:
         changed = study_tables.apply_settings(
             study_tables.apply_settings(self.written, self.fixed), settings
         )
@@ -71,7 +71,9 @@ class FileVariants:
 Variants = StudyVariants | FileVariants
 
 
-def variants_of(study: Study | str | os.PathLike[str], settings: Mapping[str, Any]) -> Variants:
+def variants_of(
+    study: Study | str | os.PathLike[str], settings: Mapping[str, Unchecked]
+) -> Variants:
     if isinstance(study, Study):
         return StudyVariants(study.with_settings(settings) if settings else study)
     if not isinstance(study, str | os.PathLike):
