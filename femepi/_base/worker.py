@@ -25,6 +25,7 @@ ONE_THREAD = dict.fromkeys(
     "1",
 )
 _held = threading.local()
+Returned = Any  # by an unpickled function: cloudpickle has no types
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Outcome:
     """What became of the case at `index`: its `value`, or the message of its `error`."""
 
     index: int
-    value: Any = None  # made by an unpickled function, whose type cloudpickle does not keep
+    value: Returned = None
     error: str | None = None
     lost: bool = False  # the failure was the worker's, so another try may succeed
     warnings: tuple[str, ...] = ()

@@ -14,11 +14,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import memory
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._base.version import __version__
@@ -48,11 +48,11 @@ def _identity(array: np.ndarray) -> tuple[object, ...]:
 
 
 def write_archive(
-    path: Path, content: Mapping[str, Any], version: int, written: Sequence[Written] = ()
+    path: Path, content: Mapping[str, object], version: int, written: Sequence[Written] = ()
 ) -> None:
     count = 0
 
-    def encoded(value: Any) -> Any:
+    def encoded(value: object) -> object:
         nonlocal count
         match value:
             case np.ndarray():
@@ -86,11 +86,11 @@ def write_archive(
     path.write_text(text + "\n", encoding="utf-8")
 
 
-def read_archive(path: Path, version: int) -> dict[str, Any]:
+def read_archive(path: Path, version: int) -> dict[str, Unchecked]:
     """The content of a file whose `format` is `version` or lower."""
     reader = cache(lambda name: VtuReader(path.parent / Path(name).name))
 
-    def decoded(table: dict[str, Any]) -> Any:
+    def decoded(table: dict[str, Unchecked]) -> object:
         match table:
             case {"$array": name}:
                 file = path.parent / Path(name).name
@@ -170,7 +170,7 @@ def package_versions() -> dict[str, str]:
 @contextmanager
 def opened(
     folder: Path, kind: str, version: int, *, made_by: str, verb: str
-) -> Iterator[tuple[dict[str, Any], Path]]:
+) -> Iterator[tuple[dict[str, Unchecked], Path]]:
     """Yield the content of the newest saved `kind`, and its output folder.
 
     A key that the caller misses in it, or finds of the wrong type, is reported as damage.

@@ -2,13 +2,13 @@
 
 import datetime as dt
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from femepi._files.writing import from_cell
 
-Row = tuple[int, list[Any]]  # a line number, and cells without the empty ones at the end
+Cell = str | int | float | dt.date
+Row = tuple[int, list[Cell]]  # a line number, and cells without the empty ones at the end
 
 SIZE_LIMIT = 100e6
 MOST_CELLS = 20_000_000
@@ -16,14 +16,14 @@ UNSAVED = "#UNSAVED!"  # a formula that no spreadsheet has worked out
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060")) | {0xA0: " "}
 
 
-def cleaned(cells: Iterable[Any]) -> list[Any]:
+def cleaned(cells: Iterable[object]) -> list[Cell]:
     found = [_cell(value) for value in cells]
     while found and found[-1] == "":
         found.pop()
     return found
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> Cell:
     """Trimmed text, or a number or date that came typed. An empty cell is empty text."""
     if isinstance(value, str):
         text = (value if value.isascii() else value.translate(_INVISIBLE)).strip()
@@ -36,3 +36,8 @@ def _cell(value: Any) -> Any:
     if value is None or str(value) in ("nan", "NaT", "<NA>"):
         return ""
     return value if isinstance(value, int | float | dt.date) else str(value)
+
+
+def as_text(value: object) -> str:
+    """A whole number has no decimals, even if it came as a float."""
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

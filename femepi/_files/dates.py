@@ -2,9 +2,9 @@
 
 import datetime as dt
 import re
-from typing import Any
 
 from femepi._base.names import fold
+from femepi._files.cells import Cell
 from femepi._files.numerals import parse_number
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -34,7 +34,7 @@ SPREADSHEET_EPOCH = dt.datetime(1899, 12, 30)
 _SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 
-def parse_date(cell: Any, order: str) -> dt.datetime | None:
+def parse_date(cell: object, order: str) -> dt.datetime | None:
     """The moment in a cell, as written, whatever its time zone; None if it holds no date.
 
     `order` matters only where the cell itself does not show which number is which.
@@ -64,15 +64,15 @@ def parse_date(cell: Any, order: str) -> dt.datetime | None:
     return moment if len(fields[0]) in (2, 4) else None
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     return any(parse_date(cell, order) for order in DATE_ORDERS)
 
 
-def is_year(cell: Any) -> bool:
+def is_year(cell: object) -> bool:
     return re.fullmatch(r"(19|20)\d\d(\.0)?", str(cell)) is not None
 
 
-def spreadsheet_date(cell: Any, epoch: dt.datetime = SPREADSHEET_EPOCH) -> dt.datetime | None:
+def spreadsheet_date(cell: object, epoch: dt.datetime = SPREADSHEET_EPOCH) -> dt.datetime | None:
     """The date that a spreadsheet shows as a plain number once the cell has lost its format."""
     days = parse_number(cell, ".")
     if days and _SPREADSHEET_DAYS[0] <= days <= _SPREADSHEET_DAYS[1]:
@@ -81,8 +81,8 @@ def spreadsheet_date(cell: Any, epoch: dt.datetime = SPREADSHEET_EPOCH) -> dt.da
 
 
 def date_readings(
-    cells: list[Any], order: str | None, epoch: dt.datetime = SPREADSHEET_EPOCH
-) -> list[dict[Any, Any]]:
+    cells: list[Cell], order: str | None, epoch: dt.datetime = SPREADSHEET_EPOCH
+) -> list[dict[Cell, dt.datetime | None]]:
     """The moment in each cell, for each order of day, month and year that reads the most cells."""
     readings = {
         one: {c: parse_date(c, one) or spreadsheet_date(c, epoch) for c in cells}

@@ -3,18 +3,19 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import fold, shown
 from femepi._files import table_rows
+from femepi._files.cells import Cell, as_text
 from femepi._files.numerals import is_numeral, parse_number, proven_decimal_marks
 
-Cells = list[list[Any]]
+Cells = list[list[Cell]]
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Matrix:
 
 
 def read_matrix(
-    source: Any,
+    source: Unchecked,
     *,
     sheet: str | None = None,
     encoding: str | None = None,
@@ -83,21 +84,21 @@ def _labelled(rows: Cells, label: str) -> tuple[list[str], Cells]:
     if len(rows) < 2:
         return [], rows
     head, *body = rows
-    width, firsts = len(body[0]), [_text(row[0]) for row in body]
+    width, firsts = len(body[0]), [as_text(row[0]) for row in body]
     if len(body) > 3 and {len(row) for row in body} == {3}:
-        entries = {(_text(a), _text(b)): value for a, b, value in body}
+        entries = {(as_text(a), as_text(b)): value for a, b, value in body}
         names = list(dict.fromkeys(firsts))
         if len(entries) == len(body) and 1 < len(names) < len(body):
             return names, [[entries.get((a, b), "") for b in names] for a in names]
     if width == len(body):
-        return [_text(cell) for cell in head], body
+        return [as_text(cell) for cell in head], body
     if width == len(rows) + 1 == len(head) and not all(is_numeral(row[0]) for row in rows):
-        return [_text(head[0]), *firsts], [row[1:] for row in rows]
+        return [as_text(head[0]), *firsts], [row[1:] for row in rows]
     bare = all(map(is_numeral, head)) and len(head) == width
     if width != len(rows) or bare:
         wordy = not all(map(is_numeral, head))
         return [], body if wordy else rows
-    above = [_text(cell) for cell in head[-len(body) :]]
+    above = [as_text(cell) for cell in head[-len(body) :]]
     if sorted(map(fold, above)) == sorted(map(fold, firsts)) and len({*map(fold, above)}) == len(
         above
     ):
@@ -114,7 +115,3 @@ def _labelled(rows: Cells, label: str) -> tuple[list[str], Cells]:
             "same labels."
         )
     return ([] if not named else firsts if named[0] is firsts else above), [r[1:] for r in body]
-
-
-def _text(cell: Any) -> str:
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

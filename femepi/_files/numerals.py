@@ -4,9 +4,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
-from femepi._base.checks import is_number
+from femepi._base.checks import Unchecked, is_number
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "nd", "n.d.", "\\n"}
 _MISSING |= {"-", "--", "–", "—", ".", "..", "...", "…", "?", ":", "n.a.", "n.a"}
@@ -27,11 +26,11 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.lower() in _MISSING
 
 
-def parse_number(cell: Any, decimal: str) -> float | None:
+def parse_number(cell: Unchecked, decimal: str) -> float | None:
     """The value of a cell under this decimal mark: NaN if it is missing, None if no number."""
     if not isinstance(cell, str):
         return float(cell) if is_number(cell) and abs(cell) < 1e308 else None
@@ -55,11 +54,11 @@ def parse_number(cell: Any, decimal: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def is_numeral(cell: Any) -> bool:
+def is_numeral(cell: object) -> bool:
     return not is_missing(cell) and any(parse_number(cell, mark) is not None for mark in ".,")
 
 
-def proven_decimal_marks(cells: Iterable[Any]) -> set[str]:
+def proven_decimal_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks without which some cell would not be a number."""
     proven: set[str] = set()
     for cell in cells:

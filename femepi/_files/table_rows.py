@@ -3,20 +3,25 @@
 import csv
 import datetime as dt
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
-from typing import Any
+from typing import TYPE_CHECKING
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, shown
-from femepi._files.cells import MOST_CELLS, SIZE_LIMIT, UNSAVED, Row, cleaned
+from femepi._files.cells import MOST_CELLS, SIZE_LIMIT, UNSAVED, Cell, Row, cleaned
 from femepi._files.dates import SPREADSHEET_EPOCH, is_date, is_year
 from femepi._files.numerals import is_missing, is_numeral
 from femepi._files.reading import checked_file, read_text
 from femepi._files.workbooks import workbook_rows
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _SEPARATORS = ("\t", ";", "|", ",")  # on a tie the comma loses, since numbers may hold it
 _HEAD = 200
@@ -33,12 +38,12 @@ class Sheet:
     rows: list[Row]
     separator: str | None = None
     titles: str = ""  # the text above the header
-    units: Sequence[Any] = ()  # what a row beside the header says of each column
+    units: Sequence[Cell] = ()  # what a row beside the header says of each column
     epoch: dt.datetime = SPREADSHEET_EPOCH
 
 
 def file_rows(
-    path: Any,
+    path: str | os.PathLike[str],
     expected: Sequence[str],
     sheet: str | None,
     encoding: str | None,
@@ -61,8 +66,8 @@ def file_rows(
 
 
 def all_cells(
-    path: Any, sheet: str | None, encoding: str | None, separator: str | None
-) -> list[list[Any]]:
+    path: str | os.PathLike[str], sheet: str | None, encoding: str | None, separator: str | None
+) -> list[list[Cell]]:
     """Every row of a file as it stands, for a layout that may have no header."""
     file = checked_file(path, limit=SIZE_LIMIT)
     with file.open("rb") as stream:
@@ -109,7 +114,7 @@ def _text_rows(text: str, separator: str | None) -> tuple[list[Row], str]:
     return rows, separator
 
 
-def memory_rows(source: Any) -> list[Row]:
+def memory_rows(source: Unchecked) -> list[Row]:
     """The rows of a pandas DataFrame or of a mapping from names to columns, header first."""
     if not isinstance(source, Mapping):
         if any(source.index.names) or source.index.dtype.kind not in "iu":
@@ -134,7 +139,7 @@ def _from_header(rows: list[Row], expected: Sequence[str]) -> Sheet:
     index = _header_index(rows[:_HEAD], expected)
     header, *body = rows[index:]
     body = [row for row in body if row[1] != header[1] and not _is_aside(row[1])]
-    units: list[Any] = []
+    units: list[Cell] = []
     if index and _spans(rows[index - 1], header):
         index -= 1
         # Names that are clear stay as they are, and what is above them may still give a unit.
@@ -171,7 +176,7 @@ def _spans(above: Row, header: Row) -> bool:
     return above[0] + 1 == header[0] and _filled(upper) > 1 and unclear and not _is_comment(upper)
 
 
-def _continues(header: list[Any], cells: list[Any], below: list[Any]) -> bool:
+def _continues(header: list[Cell], cells: list[Cell], below: list[Cell]) -> bool:
     """Whether a row under the header names the columns that one merged cell covers."""
     stub = cells[0] in ("", header[0])
     if _has_data([cell for cell in cells if not (stub and is_year(cell))]):
@@ -185,16 +190,17 @@ def _continues(header: list[Any], cells: list[Any], below: list[Any]) -> bool:
     return any(k < len(below) and (is_numeral(below[k]) or not _has_data(below)) for k in covered)
 
 
-def _joined(upper: list[Any], lower: list[Any]) -> list[Any]:
+def _joined(upper: list[Cell], lower: list[Cell]) -> list[Cell]:
     """One name for each column, from two rows. An upper cell reaches over the gaps after it."""
-    names, over = [], ""
+    names: list[Cell] = []
+    over: Cell = ""
     for top, bottom in zip_longest(upper, lower, fillvalue=""):
         over = top if top != "" or bottom == "" else over
         names.append(over if bottom in ("", over) else f"{over} {bottom}".strip())
     return names
 
 
-def _reader(text: str, separator: str) -> Any:
+def _reader(text: str, separator: str) -> "Reader":
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
@@ -221,15 +227,15 @@ def _sheet_score(rows: list[Row], expected: Sequence[str]) -> tuple[int, bool, b
     return named, tabular, any(cells for _, cells in rows)
 
 
-def _filled(cells: list[Any]) -> int:
+def _filled(cells: list[Cell]) -> int:
     return len(cells) - cells.count("")
 
 
-def _named(cells: list[Any], expected: Sequence[str]) -> int:
+def _named(cells: list[Cell], expected: Sequence[str]) -> int:
     return len({fold(str(cell)) for cell in cells} & {fold(name) for name in expected} - {""})
 
 
-def _has_data(cells: list[Any]) -> bool:
+def _has_data(cells: list[Cell]) -> bool:
     return any(is_numeral(cell) or is_date(cell) or cell == UNSAVED for cell in cells)
 
 
@@ -265,17 +271,17 @@ def _heads_numbers(rows: list[Row]) -> bool:
     return not _has_data(rows[0][1]) and len(below) == 1 and any(below.pop())
 
 
-def _is_comment(cells: list[Any]) -> bool:
+def _is_comment(cells: list[Cell]) -> bool:
     first = str(cells[0])
     return first[:2] in ("# ", "##") or (first.startswith(("#", "```")) and len(cells) == 1)
 
 
-def _is_aside(cells: list[Any]) -> bool:
+def _is_aside(cells: list[Cell]) -> bool:
     """Whether a row is a comment, or the hashtags of the Humanitarian Exchange Language."""
     return _is_comment(cells) or all(cell == "" or _HASHTAG.fullmatch(str(cell)) for cell in cells)
 
 
-def _is_units(cells: list[Any], below: list[Any]) -> bool:
+def _is_units(cells: list[Cell], below: list[Cell]) -> bool:
     """Whether a row has no data at all, and words over the numbers of the next row."""
     over = [a for a, b in zip(cells, below, strict=False) if is_numeral(b) and not is_missing(a)]
     numbers = sum(map(is_numeral, below))

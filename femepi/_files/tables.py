@@ -5,7 +5,6 @@ import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +14,7 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold, label_key, match, shown, suggest
 from femepi._files import table_rows
-from femepi._files.cells import UNSAVED
+from femepi._files.cells import UNSAVED, Cell, as_text
 from femepi._files.dates import DATE_ORDERS, date_readings, is_date, spreadsheet_date
 from femepi._files.numerals import is_missing, is_numeral, parse_number, proven_decimal_marks
 from femepi._files.periods import is_period
@@ -26,7 +25,7 @@ _EVIDENCE_ROWS = 2000
 
 
 def read_table(
-    source: Any,
+    source: object,
     *,
     expected: Sequence[str] = (),
     spellings: Sequence[str] = (),
@@ -35,7 +34,7 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
-    filter: Mapping[str, Any] | None = None,
+    filter: Mapping[str, object] | None = None,
 ) -> "Table":
     """Read a table as people save it. Every option is needed only where a file is ambiguous.
 
@@ -100,7 +99,7 @@ class Table:
     titles: str  # the text above the header
     units: Mapping[str, str]  # what a row beside the header says of each column
     lines: tuple[int, ...]  # where each row is in the file
-    _rows: list[list[Any]]
+    _rows: list[list[Cell]]
     _unit: str
     _separator: str | None
     _decimal: str | None
@@ -194,7 +193,7 @@ class Table:
                 )
         return np.array([first.get(cell) for cell in own], "datetime64[s]")
 
-    def times(self, name: str, start: dt.date | None = None) -> NDArray[Any]:
+    def times(self, name: str, start: dt.date | None = None) -> np.ndarray:
         """`numbers` if the column holds plain numbers, and otherwise `dates`.
 
         Numbers are a spreadsheet's dates if the column is called so, or they fall near `start`.
@@ -207,7 +206,7 @@ class Table:
             return self.numbers(name)
         return self.dates(name)
 
-    def filtered(self, wanted: Mapping[str, Any]) -> "Table":
+    def filtered(self, wanted: Mapping[str, object]) -> "Table":
         """The rows in which each named column has the given value, or one of a list of them."""
         table = self
         for name, value in checks.table(wanted, "filter").items():
@@ -273,7 +272,7 @@ class Table:
         whole = self._unfiltered and self._unfiltered.with_first_named(name)
         return replace(self, names=(name, *self.names[1:]), _unfiltered=whole)
 
-    def with_columns(self, columns: Mapping[str, Sequence[Any]]) -> "Table":
+    def with_columns(self, columns: Mapping[str, Sequence[Cell]]) -> "Table":
         """The table with other cells in these columns."""
         rows = [list(row) for row in self._rows]
         for name, cells in columns.items():
@@ -282,7 +281,7 @@ class Table:
                 row[index] = cell
         return replace(self, _rows=rows)
 
-    def _cells(self, name: str) -> list[Any]:
+    def _cells(self, name: str) -> list[Cell]:
         index = self.names.index(self.column(name))
         return [row[index] for row in self._rows]
 
@@ -314,10 +313,10 @@ class Table:
         # Every marked cell now looks like 1.234 or 1,234. Where commas are decimal, ";" separates.
         if self._separator != ";":
             bare = any(is_numeral(c) and not m for c, m in zip(cells, marked, strict=True))
-            padded = any(m and c.endswith("0") for c, m in zip(cells, marked, strict=True))
-            if "." in cells[row] and not counts and not (bare and padded):
+            padded = any(m and str(c).endswith("0") for c, m in zip(cells, marked, strict=True))
+            if "." in str(cells[row]) and not counts and not (bare and padded):
                 return "."
-            if "," in cells[row] and counts:
+            if "," in str(cells[row]) and counts:
                 return "."
         low, high = sorted(parse_number(cells[row], mark) or 0.0 for mark in ".,")
         raise self.fault(
@@ -325,10 +324,10 @@ class Table:
         )
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, dt.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+    return as_text(cell)
 
 
 def _key(text: str) -> str:

@@ -4,17 +4,20 @@ import datetime as dt
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import XMLPullParser
+from typing import TYPE_CHECKING, cast
+from xml.etree.ElementTree import Element, XMLPullParser
 
 from femepi._base.errors import InputError, warn
 from femepi._base.names import match, shown
-from femepi._files.cells import MOST_CELLS, SIZE_LIMIT, UNSAVED, Row, cleaned
+from femepi._files.cells import MOST_CELLS, SIZE_LIMIT, UNSAVED, Cell, Row, cleaned
 from femepi._files.dates import is_year
 from femepi._files.numerals import is_numeral
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _HEAD = 200
 _CHUNK = 1 << 20
@@ -60,7 +63,7 @@ def workbook_rows(
     return rows, reader.wb.epoch
 
 
-def _sheet_rows(page: Any, most: int | None) -> list[Row]:
+def _sheet_rows(page: "ReadOnlyWorksheet", most: int | None) -> list[Row]:
     page.reset_dimensions()  # some programs record them wrongly
     rows, count = [], 0
     for line, cells in enumerate(islice(page.iter_rows(values_only=True), most), 1):
@@ -77,14 +80,14 @@ def _mark_unsaved(rows: list[Row], xml: bytes, stale: bool) -> None:
     if not _FORMULA.search(xml):
         return
     values: dict[str, str | None] = {}
-    parser: Any = XMLPullParser()
+    parser: XMLPullParser[Element] = XMLPullParser()
     for start in range(0, len(xml), _CHUNK):
         parser.feed(xml[start : start + _CHUNK])
-        for _, element in parser.read_events():
+        for _, element in cast(Iterator[tuple[str, Element]], parser.read_events()):
             if element.tag.endswith("}row"):
                 for cell in element.iterfind("{*}c[@r][{*}f]"):
                     empty_text = "" if cell.get("t") == "str" else None
-                    values[cell.get("r")] = cell.findtext("{*}v") or empty_text
+                    values[cell.attrib["r"]] = cell.findtext("{*}v") or empty_text
                 element.clear()
     placeholders = stale and set(values.values()) == {"0"}
     for address, value in values.items():
@@ -107,7 +110,7 @@ def _fill_merged(rows: list[Row], xml: bytes) -> None:
                         _put(rows, line, column, label)
 
 
-def _put(rows: list[Row], line: int, column: int, value: object) -> None:
+def _put(rows: list[Row], line: int, column: int, value: Cell) -> None:
     cells = rows[line - 1][1]
     cells += [""] * (column - len(cells))
     cells[column - 1] = value

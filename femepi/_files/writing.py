@@ -8,7 +8,6 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from femepi._base.errors import InputError
 
@@ -39,13 +38,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
 
 
-def write_json(path: str | os.PathLike[str], content: Any) -> None:
+def write_json(path: str | os.PathLike[str], content: object) -> None:
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
 
-def as_cell(value: Any) -> Any:
+def as_cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula, marked as text by an apostrophe."""
     if isinstance(value, str) and value.lstrip("'").startswith(_FORMULA_STARTS):
         return "'" + value
@@ -60,7 +59,7 @@ def from_cell(text: str) -> str:
 def write_csv(
     path: str | os.PathLike[str],
     header: Sequence[str],
-    rows: Iterable[Sequence[Any]],
+    rows: Iterable[Sequence[object]],
     *,
     for_programs: bool = False,
 ) -> None:
@@ -74,7 +73,7 @@ def write_csv(
         draft.write_bytes(text.encode("utf-8" if text.isascii() or for_programs else "utf-8-sig"))
 
 
-def write_records(path: str | os.PathLike[str], records: Sequence[Mapping[str, Any]]) -> None:
+def write_records(path: str | os.PathLike[str], records: Sequence[Mapping[str, object]]) -> None:
     """A CSV file from rows that all have the same keys."""
     write_csv(path, list(records[0]), (list(record.values()) for record in records))
 

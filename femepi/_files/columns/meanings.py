@@ -41,7 +41,6 @@ NO_COUNT = Meaning(
 )
 CODE = Meaning("id *code* cod codi* *fips geoid gid iso nuts* insee istat ags ubigeo sumlev")
 ROW_NUMBER = Meaning("rank* rang row* index idx no nr num n sn sno slno fid objectid ogcfid id")
-RANK = Meaning("rank* rang")
 PLACE = Meaning(
     "region* district* provin* state* stname county* ctyname country* name* nom nome nombre geo "
     "adm* depart* governorate* prefecture* municip* commune* zone location place canton* oblast* "

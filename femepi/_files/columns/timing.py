@@ -4,7 +4,6 @@ import datetime as dt
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,8 +32,8 @@ _DAY = np.timedelta64(1, "D")
 class Times:
     """Numbers or `datetime64`. A period lasts from `at` up to `until`, which is not in it."""
 
-    at: NDArray[Any]
-    until: NDArray[Any] | None = None
+    at: np.ndarray
+    until: np.ndarray | None = None
     kind: Kind | None = None
 
 
