@@ -6,17 +6,17 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
 import shapely
-from scipy.sparse import coo_array
 
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.frozen import altered
 from femepi._base.names import shown
+from femepi._geometry.extras import Extras
 from femepi._geometry.maps.frames import Frame
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import Regions
@@ -35,15 +35,7 @@ _WIDEST = 20_000  # km
 
 
 def mesh_domain(
-    source: Any,
-    *,
-    name: str | None,
-    crs: Any,
-    units: str | None,
-    regions: Mapping[str, Any] | None,
-    aliases: Mapping[str, str] | None,
-    people: Any,
-    towns: Any,
+    source: object, extras: Extras, *, name: str | None, crs: object, units: str | None
 ) -> Terrain:
     frame = Frame.declared(crs, units)
     raw = read_mesh(source, name)
@@ -53,12 +45,13 @@ def mesh_domain(
         domain = _cleaned(raw, frame, notes)
     if notes:
         warn(f"{label}: {'; '.join(notes)}.")
-    domain = _with_regions(replace(domain, towns=read_towns(towns)), regions)
+    domain = _with_regions(replace(domain, towns=read_towns(extras.towns)), extras.regions)
     flipped = triangles.delaunay_flipped(domain.points, domain.cells, domain.sites.cell_zone)
     domain = replace(domain, cells=flipped)
+    people = extras.people
     if people is None and "population" in domain.point_data:
         people = {"attribute": "population"}
-    domain = populated(domain.with_aliases(aliases), people)
+    domain = populated(domain.with_aliases(extras.aliases), people)
     fields = {key: values for key, values in domain.point_data.items() if key != "population"}
     return altered(domain, point_data=fields)
 
@@ -174,8 +167,7 @@ def _first_twins(points: Floats) -> Ints:
     pairs = scipy.spatial.KDTree(distinct).query_pairs(
         _SAME_NODE * np.ptp(points, axis=0).max(), output_type="ndarray"
     )
-    links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
-    group = scipy.sparse.csgraph.connected_components(links, directed=False)[1][index.ravel()]
+    group = triangles.pieces(pairs, len(distinct))[index.ravel()]
     return np.unique(group, return_index=True)[1][group]
 
 
@@ -247,7 +239,7 @@ def _without_overlap(regions: Mapping[str, Ints], count: int) -> tuple[str, ...]
     return tuple(name for name in regions if name in chosen)
 
 
-def _fields(arrays: Mapping[str, Any], used: Ints, notes: list[str]) -> dict[str, Floats]:
+def _fields(arrays: Mapping[str, np.ndarray], used: Ints, notes: list[str]) -> dict[str, Floats]:
     """Scalar nodal fields, under names that an expression can use."""
     fields = {}
     for key, array in arrays.items():
@@ -264,7 +256,7 @@ def _fields(arrays: Mapping[str, Any], used: Ints, notes: list[str]) -> dict[str
     return fields
 
 
-def _with_regions(domain: Terrain, tables: Mapping[str, Any] | None) -> Terrain:
+def _with_regions(domain: Terrain, tables: Mapping[str, Unchecked] | None) -> Terrain:
     bounds = [*domain.points.min(axis=0), *domain.points.max(axis=0)]
     extra = Regions.parse(
         tables,

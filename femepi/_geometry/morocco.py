@@ -2,11 +2,9 @@
 
 import csv
 import json
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 import shapely
@@ -17,6 +15,7 @@ from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._base.names import shown
+from femepi._geometry.extras import Extras
 from femepi._geometry.maps import coverage
 from femepi._geometry.maps.places import Place, place_of
 from femepi._geometry.maps.projection import Projection
@@ -36,13 +35,7 @@ _TOWN_KERNEL = 5.0
 
 
 def morocco(
-    *,
-    size: float | None,
-    extent: str,
-    census: int,
-    regions: Mapping[str, Any] | None,
-    aliases: Mapping[str, str] | None,
-    sizing: tuple[Any, Any],
+    extent: str, census: int, extras: Extras, *, size: float | None, sizing: grading.Sizing
 ) -> Terrain:
     checks.choice(extent, "extent", ("census", "north"))
     if str(census) not in ("2014", "2024"):
@@ -52,7 +45,7 @@ def morocco(
 
     def build(size_at: grading.SizeField | None) -> Terrain:
         layout = PlaneMap.of_faces(faces, owner, names, size, size_at, _PROJECTION, bundled_towns())
-        domain = layout.meshed(size, regions, size_at).with_aliases(aliases)
+        domain = layout.meshed(size, extras.regions, size_at).with_aliases(extras.aliases)
         domain = replace(domain, places=_places())
         return altered(domain, population=_census_density(domain, extent, f"population_{census}"))
 
@@ -63,7 +56,7 @@ def _text(name: str) -> str:
     return (files("femepi") / "data" / "morocco" / name).read_text(encoding="utf-8")
 
 
-def _shapes(name: str) -> dict[str, Any]:
+def _shapes(name: str) -> dict[str, shapely.Geometry]:
     features = json.loads(_text(name))["features"]
     return {feature["properties"]["name"]: shape(feature["geometry"]) for feature in features}
 
@@ -75,7 +68,7 @@ def _places() -> tuple[Place, ...]:
 
 
 @cache
-def _coverage(extent: str) -> tuple[list[str], Any, Ints]:
+def _coverage(extent: str) -> tuple[list[str], coverage.Shapes, Ints]:
     shapes = _shapes("regions.geojson")
     if extent == "north":
         shapes = _north_of_parallel(shapes)
@@ -83,7 +76,7 @@ def _coverage(extent: str) -> tuple[list[str], Any, Ints]:
     return list(shapes), *coverage.faces_of(coverage.matched(plane, 1.0, []))
 
 
-def _north_of_parallel(shapes: dict[str, Any]) -> dict[str, Any]:
+def _north_of_parallel(shapes: dict[str, shapely.Geometry]) -> dict[str, shapely.Geometry]:
     south = _shapes("outline.geojson")["Western Sahara"]
     cut = {}
     for name, whole in shapes.items():

@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import shapely
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located, warn
+from femepi._geometry.extras import Extras
 from femepi._geometry.maps import coverage
 from femepi._geometry.maps.features import Features, read_features
 from femepi._geometry.maps.frames import Frame, fits_degrees
@@ -36,26 +36,23 @@ class _Map:
 
     shapes: list[shapely.Geometry]
     names: list[str | None]
-    attributes: list[dict[str, Any]]
+    attributes: list[Mapping[str, object]]
     projection: Projection | None
-    left_out: list[dict[str, Any]]  # the attributes of other features, whose people are reported
+    left_out: list[Mapping[str, object]]  # those of other features, whose people are reported
 
 
 def outline_domain(
-    source: Any,
+    source: object,
+    extras: Extras,
     *,
     size: float | None,
-    name: Any,
-    districts: Any,
+    name: object,
+    districts: object,
     layers: tuple[str | None, str | None],
-    crs: Any,
+    crs: object,
     units: str | None,
     encoding: str | None,
-    regions: Mapping[str, Any] | None,
-    aliases: Mapping[str, str] | None,
-    people: Any,
-    towns: Any,
-    sizing: tuple[Any, Any],
+    sizing: grading.Sizing,
 ) -> Terrain:
     notes: list[str] = []
     frame = Frame.declared(crs, units)
@@ -67,7 +64,7 @@ def outline_domain(
         whole = _read(source, layers[0], encoding, frame, False, notes)
         parts = _read(districts, layers[1], encoding, frame, name, notes, whole)
         drawn = _cut_to(whole, parts, notes)
-    counted = people is not None and "attribute" in population.as_spec(people)
+    counted = extras.people is not None and "attribute" in population.as_spec(extras.people)
     if counted and name is None and len(drawn.names) > 1 and not any(drawn.names):
         # Each feature must be a district to keep its own count.
         numbers = [{"number": k + 1} for k in range(len(drawn.names))]
@@ -83,14 +80,14 @@ def outline_domain(
         warn(f"{label}: {'; '.join(notes)}.")
     counted_on = source if districts is None else districts
     named = counted_on if isinstance(counted_on, str | os.PathLike) else "the map"
-    gazetted = read_towns(towns)
+    gazetted = read_towns(extras.towns)
     places = [*map(place_of, drawn.names, drawn.attributes, drawn.shapes)]
     places += [place_of(None, row) for row in drawn.left_out]
 
     def build(size_at: grading.SizeField | None) -> Terrain:
         layout = PlaneMap.of_faces(faces, owner, names, size, size_at, drawn.projection, gazetted)
-        domain = replace(layout.meshed(size, regions, size_at), places=tuple(places))
-        return populated(domain.with_aliases(aliases), people, named)
+        domain = replace(layout.meshed(size, extras.regions, size_at), places=tuple(places))
+        return populated(domain.with_aliases(extras.aliases), extras.people, named)
 
     domain = grading.graded(build, size, *sizing)
     area = shapely.area(faces[owner != coverage.OUTSIDE]).sum()
@@ -102,7 +99,7 @@ def outline_domain(
     return domain
 
 
-def _about(source: Any) -> AbstractContextManager[None]:
+def _about(source: object) -> AbstractContextManager[None]:
     return located(source) if isinstance(source, str | os.PathLike) else nullcontext()
 
 
@@ -111,11 +108,11 @@ def _rough_length(shapes: list[shapely.Geometry]) -> float:
 
 
 def _read(
-    source: Any,
+    source: object,
     layer: str | None,
     encoding: str | None,
     frame: Frame | None,
-    name: Any,
+    name: object,
     notes: list[str],
     beside: _Map | None = None,
 ) -> _Map:

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import shapely
 
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
+from femepi._geometry.extras import Extras
 from femepi._geometry.maps.coordinates import LARGEST_COORDINATE
+from femepi._geometry.maps.coverage import Shapes
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import Regions
 from femepi._geometry.maps.towns import Town
@@ -24,15 +26,15 @@ from femepi._geometry.people.counts import populated
 class PlaneMap:
     """An outline in km, and the districts that lie in it without overlap."""
 
-    outline: Any
-    districts: Mapping[str, Any] = field(default_factory=dict)
+    outline: shapely.Geometry
+    districts: Mapping[str, shapely.Geometry] = field(default_factory=dict)
     projection: Projection | None = None
     towns: Sequence[Town] = ()
 
     @classmethod
     def of_faces(
         cls,
-        faces: Any,
+        faces: Shapes,
         owner: Ints,
         names: Sequence[str | None],
         size: float,
@@ -49,7 +51,10 @@ class PlaneMap:
         return cls(outline, districts, projection, towns)
 
     def meshed(
-        self, size: float, regions: Mapping[str, Any] | None, size_at: grading.SizeField | None
+        self,
+        size: float,
+        regions: Mapping[str, Unchecked] | None,
+        size_at: grading.SizeField | None,
     ) -> Terrain:
         bounds = self.outline.bounds
         extra = Regions.parse(
@@ -93,14 +98,7 @@ class PlaneMap:
 
 
 def rectangle(
-    width: float,
-    height: float,
-    *,
-    size: float | None,
-    regions: Mapping[str, Any] | None,
-    aliases: Mapping[str, str] | None,
-    people: Any,
-    sizing: tuple[Any, Any],
+    width: float, height: float, extras: Extras, *, size: float | None, sizing: grading.Sizing
 ) -> Terrain:
     sides = checks.positive(width, "the width"), checks.positive(height, "the height")
     if not 1 / LARGEST_COORDINATE <= min(sides) <= max(sides) <= LARGEST_COORDINATE:
@@ -111,14 +109,13 @@ def rectangle(
     size = checked_size(size, outline.area, outline.length)
 
     def build(size_at: grading.SizeField | None) -> Terrain:
-        return populated(
-            PlaneMap(outline).meshed(size, regions, size_at).with_aliases(aliases), people
-        )
+        domain = PlaneMap(outline).meshed(size, extras.regions, size_at)
+        return populated(domain.with_aliases(extras.aliases), extras.people)
 
     return grading.graded(build, size, *sizing)
 
 
-def _members(shapes: Mapping[str, Any], inside: Floats, face: Ints) -> dict[str, Ints]:
+def _members(shapes: Mapping[str, shapely.Geometry], inside: Floats, face: Ints) -> dict[str, Ints]:
     tree = shapely.STRtree(shapely.points(inside))
     by_face = np.split(np.argsort(face, kind="stable"), np.cumsum(np.bincount(face)))
     return {

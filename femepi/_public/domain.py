@@ -3,19 +3,22 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.frozen import recast
+from femepi._geometry.extras import Extras
 from femepi._geometry.maps import coordinates
 from femepi._geometry.meshes.refinement import refined
 from femepi._geometry.meshes.sampling import containing_cells, sampling_matrix
 from femepi._geometry.meshes.terrain import Terrain, built, span_of
 
-Grading = str | Callable[[Floats, Floats], Any] | None
+Grading = str | Callable[[Floats, Floats], ArrayLike] | None
 
 
 class Domain(Terrain):
@@ -50,19 +53,17 @@ class Domain(Terrain):
         height: float,
         *,
         size: float | None = None,
-        regions: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Unchecked] | None = None,
         aliases: Mapping[str, str] | None = None,
-        population: Any = None,
+        population: Unchecked = None,
         grading: Grading = None,
         min_size: float | None = None,
     ) -> Self:
         """The rectangle from (0, 0) to (width, height). The default size gives 5,000 nodes."""
         from femepi._geometry.plane import rectangle
 
-        options = {"regions": regions, "people": population, "sizing": (grading, min_size)}
-        return recast(
-            cls, built(partial(rectangle, width, height, aliases=aliases, **options), size)
-        )
+        extras, sizing = Extras(regions, aliases, population), (grading, min_size)
+        return recast(cls, built(partial(rectangle, width, height, extras, sizing=sizing), size))
 
     @classmethod
     def morocco(
@@ -71,7 +72,7 @@ class Domain(Terrain):
         size: float | None = 10,
         extent: str = "census",
         census: int = 2024,
-        regions: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Unchecked] | None = None,
         aliases: Mapping[str, str] | None = None,
         grading: Grading = None,
         min_size: float | None = None,
@@ -83,29 +84,27 @@ class Domain(Terrain):
         """
         from femepi._geometry.morocco import morocco
 
-        sizing = (grading, min_size)
-        recipe = partial(
-            morocco, extent=extent, census=census, regions=regions, aliases=aliases, sizing=sizing
-        )
+        extras, sizing = Extras(regions, aliases), (grading, min_size)
+        recipe = partial(morocco, extent, census, extras, sizing=sizing)
         return recast(cls, built(recipe, size))
 
     @classmethod
     def from_outline(
         cls,
-        source: Any,
+        source: Unchecked,
         *,
         size: float | None = None,
         name: str | Sequence[str] | Literal[False] | None = None,
-        districts: Any = None,
+        districts: Unchecked = None,
         layer: str | None = None,
         districts_layer: str | None = None,
         encoding: str | None = None,
-        crs: Any = None,
+        crs: Unchecked = None,
         units: str | None = None,
-        regions: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Unchecked] | None = None,
         aliases: Mapping[str, str] | None = None,
-        population: Any = None,
-        towns: Any = None,
+        population: Unchecked = None,
+        towns: Unchecked = None,
         grading: Grading = None,
         min_size: float | None = None,
     ) -> Self:
@@ -122,16 +121,13 @@ class Domain(Terrain):
         recipe = partial(
             outline_domain,
             source,
+            Extras(regions, aliases, population, towns),
             name=name,
             districts=districts,
             layers=(layer, districts_layer),
             encoding=encoding,
             crs=crs,
             units=units,
-            regions=regions,
-            aliases=aliases,
-            people=population,
-            towns=towns,
             sizing=(grading, min_size),
         )
         return recast(cls, built(recipe, size))
@@ -139,15 +135,15 @@ class Domain(Terrain):
     @classmethod
     def from_mesh(
         cls,
-        source: Any,
+        source: Unchecked,
         *,
         name: str | None = None,
-        crs: Any = None,
+        crs: Unchecked = None,
         units: str | None = None,
-        regions: Mapping[str, Any] | None = None,
+        regions: Mapping[str, Unchecked] | None = None,
         aliases: Mapping[str, str] | None = None,
-        population: Any = None,
-        towns: Any = None,
+        population: Unchecked = None,
+        towns: Unchecked = None,
     ) -> Self:
         """Read a Gmsh, VTK, XDMF, Medit, FreeFem or Triangle file, or take an `skfem.Mesh`.
 
@@ -156,21 +152,11 @@ class Domain(Terrain):
         """
         from femepi._geometry.mesh_import import mesh_domain
 
-        domain = mesh_domain(
-            source,
-            name=name,
-            crs=crs,
-            units=units,
-            regions=regions,
-            aliases=aliases,
-            people=population,
-            towns=towns,
-        )
-        return recast(cls, domain)
+        extras = Extras(regions, aliases, population, towns)
+        return recast(cls, mesh_domain(source, extras, name=name, crs=crs, units=units))
 
-    def interpolation(self, points: Any) -> csr_array:
+    def interpolation(self, points: ArrayLike) -> csr_array:
         """The sparse matrix that takes a nodal field to its values at `points`, in km."""
-
         points = coordinates.pairs(points, "points")
         found = containing_cells(self.points, self.cells, points)
         if (found < 0).any():
@@ -178,10 +164,9 @@ class Domain(Terrain):
             raise InputError(f"the point ({x:g}, {y:g}) is outside the domain. {span_of(self)}")
         return sampling_matrix(self.points, self.cells[found], points)
 
-    def refined(self, cells: Any = None) -> tuple[Self, csr_array]:
+    def refined(self, cells: ArrayLike | None = None) -> tuple[Self, csr_array]:
         """A domain with every cell, or the given ones, split in four; and the sparse matrix that
         interpolates nodal fields onto it. Old nodes keep their numbers."""
-
         fine, prolongation = refined(self, cells)
         return recast(type(self), fine), prolongation
 

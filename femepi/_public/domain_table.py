@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold
 from femepi._geometry.maps.coordinates import numbers
@@ -20,7 +20,9 @@ _OPTIONS = {
 }
 
 
-def domain_from_tables(domain: Mapping[str, Any], regions: Mapping[str, Any], base: Path) -> Domain:
+def domain_from_tables(
+    domain: Mapping[str, Unchecked], regions: Mapping[str, Unchecked], base: Path
+) -> Domain:
     """The domain that a study file describes. Paths are relative to `base`."""
     known = dict.fromkeys([*_OPTIONS, *(key for keys in _OPTIONS.values() for key in keys)])
     options = checks.table(domain, "[domain]", known)
@@ -50,12 +52,12 @@ def domain_from_tables(domain: Mapping[str, Any], regions: Mapping[str, Any], ba
     return Domain.morocco(regions=regions, **options)
 
 
-def _path(value: Any, key: str, base: Path) -> Path:
+def _path(value: object, key: str, base: Path) -> Path:
     # A file written on Windows should work elsewhere.
     return base / checks.text(value, f"domain.{key}").replace("\\", "/")
 
 
-def _population(value: Any, base: Path) -> dict[str, Any]:
+def _population(value: object, base: Path) -> dict[str, Unchecked]:
     from femepi._geometry.people.population import as_spec
 
     with located("domain.population"):

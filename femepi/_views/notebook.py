@@ -23,10 +23,10 @@ _MOST_REGIONS = 30
 
 def domain_html(domain: Terrain) -> str:
     found = described(domain)
-    people = {"": found.get("population"), **found.get("region_population", {})}
+    people = {"": found.get("population", 0.0), **found.get("region_population", {})}
     areas = {"": domain.area, **domain.region_areas}
     rows = [
-        [name or "All", amount(area), "" if people[""] is None else amount(people[name])]
+        [name or "All", amount(area), amount(people[name]) if "population" in found else ""]
         for name, area in [*areas.items()][: _MOST_REGIONS + 1]
     ]
     if len(domain.regions) > _MOST_REGIONS:

@@ -1,7 +1,6 @@
 """Checks on the coordinates that users give."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from femepi._geometry.maps.projection import Projection
 LARGEST_COORDINATE = 1e9
 
 
-def numbers(value: Any, key: str, names: Sequence[str]) -> list[float]:
+def numbers(value: object, key: str, names: Sequence[str]) -> list[float]:
     """A list with one number for each of `names`."""
     items = value.tolist() if isinstance(value, np.ndarray) else value
     if not isinstance(items, list | tuple) or len(items) != len(names):
@@ -25,7 +24,7 @@ def numbers(value: Any, key: str, names: Sequence[str]) -> list[float]:
     return found
 
 
-def pairs(value: Any, key: str) -> Floats:
+def pairs(value: object, key: str) -> Floats:
     """One point or many, as a (k, 2) array."""
     try:
         points = np.atleast_2d(np.asarray(value, float))

@@ -7,11 +7,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import shapely
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._files.reading import checked_file, read_text
@@ -37,12 +37,12 @@ class Features:
     """
 
     geometries: Sequence[shapely.Geometry | None]
-    attributes: list[dict[str, Any]]
+    attributes: Sequence[Mapping[str, object]]
     crs: object = None
     default_units: str | None = None
 
 
-def read_features(source: Any, layer: str | None, encoding: str | None = None) -> Features:
+def read_features(source: object, layer: str | None, encoding: str | None = None) -> Features:
     if isinstance(source, str | os.PathLike):
         file = checked_file(source, limit=_SIZE_LIMIT)
         encoding = None if encoding is None else checks.text(encoding, "encoding")
@@ -53,10 +53,10 @@ def read_features(source: Any, layer: str | None, encoding: str | None = None) -
         return _from_geopandas(source)
     if isinstance(source, Mapping) and isinstance(source.get("type"), str):
         return _from_json([source], layer)
-    named = source.items() if isinstance(source, Mapping) else None
-    shapes = list(source.values()) if named else source if isinstance(source, list | tuple) else []
+    named = source if isinstance(source, Mapping) else {}
+    shapes = source if isinstance(source, list | tuple) else list(named.values())
     if shapes and all(isinstance(shape, shapely.Geometry) for shape in shapes):
-        rows = [{"name": name} for name, _ in named] if named else [{} for _ in shapes]
+        rows = [{"name": name} for name in named] or [{} for _ in shapes]
         return Features(list(shapes), rows, default_units="km")
     raise InputError(
         "an outline must be a file name, a shapely polygon, a dict of them by name or a GeoPandas "
@@ -64,7 +64,7 @@ def read_features(source: Any, layer: str | None, encoding: str | None = None) -
     )
 
 
-def _from_geopandas(source: Any) -> Features:
+def _from_geopandas(source: Unchecked) -> Features:
     if hasattr(source, "columns"):
         columns = [name for name in source.columns if name != source.geometry.name]
         data = source[columns]
@@ -146,14 +146,14 @@ def _from_kml(marks: list[kml.Placemark], layer: str | None) -> Features:
     return Features(shapes, rows, "EPSG:4326")
 
 
-def _from_json(values: list[Any], layer: str | None) -> Features:
+def _from_json(values: list[Unchecked], layer: str | None) -> Features:
     if len(values) == 1 and topojson.is_topology(values[0]):
         names = topojson.area_objects(values[0])
         values = [topojson.as_geojson(values[0], only_layer(names, layer))] if names else []
     return Features(*geojson_features(values), default_units="degrees")
 
 
-def _parsed_json(text: str) -> list[Any]:
+def _parsed_json(text: str) -> list[Unchecked]:
     """One JSON value, or the list of those that follow each other, one a line."""
     decoder, gap = json.JSONDecoder(strict=False), re.compile(r"[\s\x1e]*")
     values, position = [], 0

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -15,6 +15,9 @@ from femepi._geometry.maps.coordinates import LARGEST_COORDINATE
 from femepi._geometry.maps.coverage import Shapes
 from femepi._geometry.maps.projection import Projection
 
+if TYPE_CHECKING:
+    import pyproj
+
 _KM_IN = {"km": 1.0, "m": 1e-3, "mi": 1.609344, "ft": 3.048e-4}
 UNITS = (*_KM_IN, "degrees")
 _EARTH_RADIUS = 6371.0
@@ -25,11 +28,11 @@ _STRAIGHT_ENOUGH = 20.0  # km: a longer edge is a visible curve in another proje
 class Frame:
     """A source's coordinates: on the globe through `crs`, or else plain lengths of `km` each."""
 
-    crs: Any = None
+    crs: "pyproj.CRS | None" = None
     km: float = 1.0
 
     @classmethod
-    def declared(cls, crs: Any, units: str | None) -> "Frame | None":
+    def declared(cls, crs: object, units: str | None) -> "Frame | None":
         if units is not None and crs is not None:
             raise InputError("give crs or units, not both: a CRS has its own units.")
         if units is not None and checks.choice(units, "units", UNITS) != "degrees":
@@ -49,33 +52,13 @@ class Frame:
             return cls(system, unit * (_EARTH_RADIUS if system.is_geographic else 1e-3))
         return cls(km=unit * 1e-3)
 
-    def lonlat(self, points: Floats) -> Floats:
-        import pyproj
-
-        if self.crs.is_geographic and not fits_degrees(points):
-            x, y = points[(abs(points) > (360.001, 90.001)).any(axis=1)][0]
-            hint = 'Set crs, such as "EPSG:32629", or units.'
-            if fits_degrees(points[:, ::-1]):
-                hint = "Longitude and latitude seem to be swapped: longitude comes first."
-            raise InputError(f"({x:g}, {y:g}) is not a longitude and a latitude. {hint}")
-        if self.crs.is_projected and fits_degrees(points) and len(points) > 2:
-            warn(f"the CRS is {self.crs.name}, but the coordinates look like degrees. Check crs.")
-        try:
-            transformer = pyproj.Transformer.from_crs(self.crs, "EPSG:4326", always_xy=True)
-            found = np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
-        except pyproj.exceptions.ProjError:
-            found = np.full((1, 2), np.inf)
-        if not np.isfinite(found).all():
-            raise InputError(f"the coordinates do not fit the CRS {self.crs.name}. Check crs.")
-        return np.column_stack([found[:, 0], np.clip(found[:, 1], -90, 90)])
-
     def projection_for(self, points: Floats, weights: Floats | None = None) -> Projection | None:
         """An equal-area projection about the middle of these points, found on the sphere."""
         if not (abs(points) <= LARGEST_COORDINATE).all():
             raise InputError("some coordinates are not finite numbers of a plausible size.")
         if self.crs is None:
             return None
-        lon, lat = np.radians(self.lonlat(points)).T
+        lon, lat = np.radians(_lonlat(self.crs, points)).T
         rays = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         x, y, z = middle = np.average(rays, axis=0, weights=weights)
         sines = np.linalg.norm(np.cross(rays, middle), axis=1)
@@ -92,7 +75,9 @@ class Frame:
 
     def to_plane(self, points: Floats, projection: Projection | None) -> Floats:
         self._require_match(projection)
-        return points * self.km if projection is None else projection.to_plane(self.lonlat(points))
+        if self.crs is None or projection is None:
+            return points * self.km
+        return projection.to_plane(_lonlat(self.crs, points))
 
     def from_plane(self, points: Floats, projection: Projection | None) -> Floats:
         import pyproj
@@ -113,7 +98,7 @@ class Frame:
     def shapes_in_plane(self, shapes: Shapes, projection: Projection | None) -> Shapes:
         if self.crs is not None and projection is not None:
             points = shapely.get_coordinates(shapes)
-            polar = abs(self.lonlat(points)[:, 1]).max() > 89
+            polar = abs(_lonlat(self.crs, points)[:, 1]).max() > 89
             if self.crs.is_geographic:
                 shapes = shapely.transform(shapes, lambda xy: _unwrapped(xy, projection.lon))
             span = np.ptp(shapely.get_coordinates(shapes)[:, 0]) * self.km
@@ -122,6 +107,27 @@ class Frame:
                 shapes = shapely.segmentize(shapes, max(_STRAIGHT_ENOUGH, span / 5000) / self.km)
         # Rounding to a nanometre removes the near-zeros on which intersections overflow.
         return shapely.transform(shapes, lambda xy: self.to_plane(xy, projection).round(12) + 0.0)
+
+
+def _lonlat(crs: "pyproj.CRS", points: Floats) -> Floats:
+    import pyproj
+
+    if crs.is_geographic and not fits_degrees(points):
+        x, y = points[(abs(points) > (360.001, 90.001)).any(axis=1)][0]
+        hint = 'Set crs, such as "EPSG:32629", or units.'
+        if fits_degrees(points[:, ::-1]):
+            hint = "Longitude and latitude seem to be swapped: longitude comes first."
+        raise InputError(f"({x:g}, {y:g}) is not a longitude and a latitude. {hint}")
+    if crs.is_projected and fits_degrees(points) and len(points) > 2:
+        warn(f"the CRS is {crs.name}, but the coordinates look like degrees. Check crs.")
+    try:
+        transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
+        found = np.column_stack(transformer.transform(points[:, 0], points[:, 1]))
+    except pyproj.exceptions.ProjError:
+        found = np.full((1, 2), np.inf)
+    if not np.isfinite(found).all():
+        raise InputError(f"the coordinates do not fit the CRS {crs.name}. Check crs.")
+    return np.column_stack([found[:, 0], np.clip(found[:, 1], -90, 90)])
 
 
 def defined_crs(crs: object) -> object:

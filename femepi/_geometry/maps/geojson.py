@@ -1,11 +1,11 @@
 """From parsed GeoJSON to shapely, forgiving what hand-made and exported files get wrong."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import shapely
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 
@@ -14,10 +14,10 @@ _WITHOUT_AREA = ("point", "multipoint", "linestring", "multilinestring")
 
 
 def geojson_features(
-    content: Any,
-) -> tuple[list[shapely.Geometry | None], list[dict[str, Any]], str | None]:
+    content: Unchecked,
+) -> tuple[list[shapely.Geometry | None], list[dict[str, object]], str | None]:
     """The geometry and the properties of each feature, and the CRS if one is named."""
-    rows: list[dict[str, Any]] = []
+    rows: list[dict[str, object]] = []
     geometries, crs = [], None
     pending = [(content, 0)]
     while pending:
@@ -40,7 +40,7 @@ def geojson_features(
     return geometries, rows, crs
 
 
-def _kind(item: Any) -> str:
+def _kind(item: Unchecked) -> str:
     kind = item.get("type") if isinstance(item, Mapping) else None
     if isinstance(kind, str):
         return kind.strip().lower()
@@ -49,7 +49,7 @@ def _kind(item: Any) -> str:
     raise InputError(f'{shown(item, 50)} is not GeoJSON: it has no "type".')
 
 
-def _crs(item: Any) -> str | None:
+def _crs(item: Unchecked) -> str | None:
     """The `crs` member of the 2008 standard, which GIS programs still write."""
     crs = item.get("crs") if isinstance(item, Mapping) else None
     properties = crs.get("properties") if isinstance(crs, Mapping) else None
@@ -58,7 +58,7 @@ def _crs(item: Any) -> str | None:
     return crs if isinstance(crs, str) else None
 
 
-def _geometry(item: Any, depth: int) -> shapely.Geometry | None:
+def _geometry(item: Unchecked, depth: int) -> shapely.Geometry | None:
     kind = _kind(item)
     if kind == "geometrycollection" and depth < _DEEPEST:
         parts = [_geometry(part, depth + 1) for part in _list(item.get("geometries"))]
@@ -72,13 +72,13 @@ def _geometry(item: Any, depth: int) -> shapely.Geometry | None:
     return shapely.MultiPolygon([part for part in polygons if not part.is_empty])
 
 
-def _list(value: Any) -> Any:
+def _list(value: object) -> Sequence[Unchecked]:
     if not isinstance(value, list | tuple):
         raise InputError(f"{shown(value, 50)} stands where a list of coordinates should.")
     return value
 
 
-def _polygon(content: Any) -> shapely.Polygon:
+def _polygon(content: Unchecked) -> shapely.Polygon:
     rings = []
     for positions in _list(content):
         try:

@@ -1,14 +1,14 @@
 """Which district each feature of a map belongs to."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from femepi._base import checks
 from femepi._base.errors import InputError, warn
 from femepi._base.names import fold, match, shown
+from femepi._files.cells import as_text
+from femepi._geometry.maps.places import printable
 
 MOST_DISTRICTS = 10_000
 _NAME_LIKE = re.compile(r"name|^nom|^nm|nam$|^adm\d(en|fr|es|pt)|^libelle|^label|^gen$")
@@ -20,7 +20,7 @@ _CODE_LIKE = re.compile(r"^(gid\d|geoid\d*|shapeid|fips|hasc\d|code)$|pcode$")
 Labels = list[str | None]
 
 
-def district_names(rows: Sequence[Mapping[str, Any]], name: Any) -> Labels:
+def district_names(rows: Sequence[Mapping[str, object]], name: object) -> Labels:
     """From the attribute `name`, or from the likeliest one if it is None. False asks for none.
 
     In a list of attributes, the later ones tell namesakes apart, as in "Lake (Ohio)".
@@ -66,7 +66,7 @@ def district_names(rows: Sequence[Mapping[str, Any]], name: Any) -> Labels:
     return names
 
 
-def label_of(row: Mapping[str, Any], index: int) -> str:
+def label_of(row: Mapping[str, object], index: int) -> str:
     """What a message calls a feature that is no district."""
     labels = [_label(row[key]) for key in row if _NAME_LIKE.search(fold(str(key)))]
     return next(filter(None, reversed(labels)), f"feature {index + 1}")
@@ -131,9 +131,7 @@ def _likeliest(columns: Mapping[str, Labels]) -> str | None:
     return max(merits, key=lambda key: merits[key], default=None)
 
 
-def _label(value: Any) -> str | None:
+def _label(value: object) -> str | None:
     if value is None or isinstance(value, bool | list | dict) or value != value:
         return None
-    text = str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-    printable = unicodedata.normalize("NFC", text.encode("utf-8", "replace").decode())
-    return " ".join(re.sub(r"[\x00-\x1f\x7f\ufffe\uffff]", " ", printable).split()) or None
+    return printable(as_text(value)) or None

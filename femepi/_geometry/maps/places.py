@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import shapely
 
@@ -25,14 +25,14 @@ class Place(NamedTuple):
 
 
 def place_of(
-    district: str | None, attributes: Mapping[Any, Any], shape: shapely.Geometry | None = None
+    district: str | None, attributes: Mapping[str, object], shape: shapely.Geometry | None = None
 ) -> Place:
     """A place with its attributes as plain text and numbers."""
-    plain = {_printable(str(key)): _plain(value) for key, value in attributes.items()}
+    plain = {printable(str(key)): _plain(value) for key, value in attributes.items()}
     return Place(district, {key: v for key, v in plain.items() if v is not None}, shape)
 
 
-def checked_aliases(aliases: Any, regions: Iterable[str]) -> dict[str, str]:
+def checked_aliases(aliases: object, regions: Iterable[str]) -> dict[str, str]:
     """Each other name with the region that it stands for, spelt as the domain spells it."""
     known, found = list(regions), {}
     meanings: dict[str, str] = {}
@@ -56,10 +56,10 @@ def _plain(value: object) -> Attribute | None:
         return float(value) if math.isfinite(value) else None
     if value is None or isinstance(value, list | dict | bytes) or str(value) in ("<NA>", "NaT"):
         return None
-    return _printable(str(value)) or None
+    return printable(str(value)) or None
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.encode("utf-8", "replace").decode())
     return " ".join(re.sub(r"[\x00-\x1f\x7f\ufffe\uffff]", " ", text).split())

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femepi._base.arrays import Floats
+
+if TYPE_CHECKING:
+    import pyproj
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,11 @@ class Projection:
         return np.column_stack(_compiled(self.definition)(lonlat[:, 0], lonlat[:, 1]))
 
     def to_lonlat(self, points: Floats) -> Floats:
-        return np.column_stack(_compiled(self.definition)(*points.T, inverse=True))
+        return np.column_stack(_compiled(self.definition)(points[:, 0], points[:, 1], inverse=True))
 
 
 @lru_cache(maxsize=16)
-def _compiled(definition: str) -> Any:
+def _compiled(definition: str) -> "pyproj.Proj":
     import pyproj
 
     return pyproj.Proj(definition)

@@ -6,11 +6,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from femepi._base.errors import InputError, located
 from femepi._files.reading import checked_file
 from femepi._geometry.maps.zips import Archive, chosen, only_layer
+
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
 
 # Only formats that hold their own pixels. VRT and its like can name any file or address.
 _RAW = ("EHdr", "ENVI")
@@ -45,7 +48,7 @@ _POINTS_ELSEWHERE = f"points to other files, which femepi does not follow. {_CON
 
 
 @contextmanager
-def opened_raster(path: Path, layer: str | None) -> Iterator[tuple[Any, str]]:
+def opened_raster(path: Path, layer: str | None) -> Iterator[tuple["DatasetReader", str]]:
     """A rasterio dataset and its own name. `layer` picks one of an archive or a NetCDF file."""
     checked_file(path, limit=math.inf)
     try:
@@ -88,7 +91,7 @@ def _unparsed(subdataset: str, file: Path) -> str:
     return f'{subdataset.partition(":")[0].upper()}:"{file}":{_part_name(subdataset)}'
 
 
-def _opened(file: Path | str, drivers: Sequence[str]) -> Any:
+def _opened(file: Path | str, drivers: Sequence[str]) -> "DatasetReader":
     import rasterio
 
     for driver in (*drivers, *_UNDER_ANY_NAME):
@@ -132,7 +135,7 @@ def _is_whole_hdf5(file: Path) -> bool:
     """NetCDF 4 is HDF5, whose arrays can be kept in other files. True for any other format."""
     import h5py
 
-    def is_outside(name: str, link: Any) -> bool | None:
+    def is_outside(name: str, link: object) -> bool | None:
         if not isinstance(link, h5py.HardLink):
             return isinstance(link, h5py.ExternalLink) or None
         item = content[name]

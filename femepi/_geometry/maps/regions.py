@@ -4,13 +4,13 @@ import graphlib
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import shapely
 
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import match, shown
 from femepi._geometry.maps.coordinates import numbers, pairs, projected
@@ -27,13 +27,13 @@ class Regions:
     """Checked regions: those with a shape in km, and those made of others."""
 
     names: tuple[str, ...]
-    shapes: dict[str, Any]
+    shapes: dict[str, shapely.Geometry]
     unions: dict[str, list[str]]
 
     @classmethod
     def parse(
         cls,
-        tables: Mapping[str, Any] | None,
+        tables: Mapping[str, Unchecked] | None,
         *,
         districts: Collection[str],
         size: float,
@@ -85,7 +85,7 @@ class Regions:
         return {name: found[name] for name in [*districts, *self.names]}
 
 
-def polygonal(geometry: Any) -> Any:
+def polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
     """A valid multipolygon of whatever in `geometry` has an area."""
     if not geometry.is_valid:
         geometry = shapely.make_valid(geometry, method="structure", keep_collapsed=False)
@@ -95,7 +95,7 @@ def polygonal(geometry: Any) -> Any:
     return whole if whole.is_valid else shapely.union_all(parts)
 
 
-def _kind(table: Mapping[str, Any]) -> str:
+def _kind(table: Mapping[str, Unchecked]) -> str:
     kinds = [kind for kind in _KINDS if kind in table]
     if len(kinds) != 1:
         raise InputError(f"give exactly one of {', '.join(_KINDS)}.")
@@ -107,8 +107,11 @@ def _kind(table: Mapping[str, Any]) -> str:
 
 
 def _shape(
-    table: Mapping[str, Any], size: float, projection: Projection | None, towns: Sequence[Town]
-) -> Any:
+    table: Mapping[str, Unchecked],
+    size: float,
+    projection: Projection | None,
+    towns: Sequence[Town],
+) -> shapely.Geometry:
     in_degrees = table.get("lonlat", False)
     disc = table.get("disc")
     if isinstance(disc, Mapping):
@@ -130,7 +133,7 @@ def _shape(
     return polygonal(shape)
 
 
-def _box(value: Any) -> Any:
+def _box(value: object) -> shapely.Geometry:
     x0, y0, x1, y1 = numbers(value, "box", ("x0", "y0", "x1", "y1"))
     if x0 >= x1 or y0 >= y1:
         raise InputError(
@@ -139,7 +142,7 @@ def _box(value: Any) -> Any:
     return shapely.box(x0, y0, x1, y1)
 
 
-def _polygon(value: Any) -> Any:
+def _polygon(value: object) -> shapely.Geometry:
     if isinstance(value, shapely.Geometry):
         pairs(shapely.get_coordinates(value), "the coordinates")
         shape = shapely.force_2d(value)
@@ -158,7 +161,7 @@ def _polygon(value: Any) -> Any:
     return shape
 
 
-def _disc(centre: Floats, radius: float, size: float) -> Any:
+def _disc(centre: Floats, radius: float, size: float) -> shapely.Geometry:
     """A regular polygon with exactly the area of the disc."""
     sides = int(np.clip(round(2 * math.pi * radius / size), *_DISC_SIDES))
     turn = 2 * math.pi / sides
@@ -168,7 +171,7 @@ def _disc(centre: Floats, radius: float, size: float) -> Any:
 
 
 def _warn_of_degrees(
-    name: str, shape: Any, bounds: Sequence[float], projection: Projection
+    name: str, shape: shapely.Geometry, bounds: Sequence[float], projection: Projection
 ) -> None:
     if shape.is_empty or shape.area > 100 or max(map(abs, shape.bounds)) > 180:
         return

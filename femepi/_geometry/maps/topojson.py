@@ -4,11 +4,11 @@ GDAL cannot serve here: it skips missing arcs and nested collections without a w
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 
@@ -19,7 +19,7 @@ def is_topology(content: object) -> bool:
     return isinstance(content, Mapping) and _kind(content) == "topology"
 
 
-def area_objects(topology: Mapping[str, Any]) -> list[str]:
+def area_objects(topology: Mapping[str, Unchecked]) -> list[str]:
     """The names of the objects that hold polygons."""
     objects = topology.get("objects")
     if not isinstance(objects, Mapping):
@@ -30,7 +30,7 @@ def area_objects(topology: Mapping[str, Any]) -> list[str]:
         raise InputError('the "objects" of this TopoJSON are damaged. Export it again.') from None
 
 
-def as_geojson(topology: Mapping[str, Any], name: str) -> dict[str, Any]:
+def as_geojson(topology: Mapping[str, Unchecked], name: str) -> dict[str, Unchecked]:
     """One object of the topology, as a feature collection."""
     item = topology["objects"][name]
     members = item["geometries"] if _kind(item) == "geometrycollection" else [item]
@@ -47,7 +47,7 @@ def as_geojson(topology: Mapping[str, Any], name: str) -> dict[str, Any]:
 
 
 class _Arcs:
-    def __init__(self, listed: Any, transform: Any) -> None:
+    def __init__(self, listed: Unchecked, transform: Unchecked) -> None:
         self.lines: list[Floats] = [np.array([xy[:2] for xy in arc], float) for arc in listed]
         if transform:
             # Quantised arcs hold steps, and not places.
@@ -55,7 +55,7 @@ class _Arcs:
             self.lines = [line.cumsum(axis=0) * scale + shift for line in self.lines]
         self.budget = _MOST_USES * sum(map(len, self.lines)) + 100_000
 
-    def ring(self, numbers: Any) -> list[list[float]]:
+    def ring(self, numbers: Unchecked) -> list[list[float]]:
         parts: list[Floats] = []
         for number in map(int, numbers):
             if not -len(self.lines) <= number < len(self.lines):
@@ -68,17 +68,17 @@ class _Arcs:
         return np.vstack(parts).tolist() if parts else []
 
 
-def _kind(item: Mapping[str, Any]) -> str:
+def _kind(item: Mapping[str, Unchecked]) -> str:
     return str(item.get("type")).strip().lower()
 
 
-def _has_area(item: Any) -> bool:
+def _has_area(item: Unchecked) -> bool:
     if _kind(item) == "geometrycollection":
         return any(map(_has_area, item["geometries"]))
     return _kind(item) in ("polygon", "multipolygon")
 
 
-def _geometry(item: Any, arcs: _Arcs) -> dict[str, Any] | None:
+def _geometry(item: Unchecked, arcs: _Arcs) -> dict[str, Unchecked] | None:
     if not _has_area(item):
         return None
     if _kind(item) == "geometrycollection":

@@ -1,10 +1,10 @@
 """Edge lengths that vary over the domain."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy
+import shapely
 
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
@@ -15,13 +15,14 @@ from femepi._geometry.meshes.sizing import require_nodes
 from femepi._geometry.meshes.terrain import Terrain
 
 SizeField = Callable[[Floats], Floats]
+Sizing = tuple[object, object]  # the options grading and min_size, as they were given
 
 _TOO_LONG = 1.45  # just over the root of two, so that halving lands as near the target as it can
 _MOST_HALVINGS = 12
 
 
 def graded(
-    build: Callable[[SizeField | None], Terrain], size: float, grading: Any, min_size: Any
+    build: Callable[[SizeField | None], Terrain], size: float, grading: object, min_size: object
 ) -> Terrain:
     """What `build` makes of the size field that `grading` asks for; None stands for uniform."""
     if grading is None:
@@ -46,7 +47,7 @@ def graded(
 
 
 def graded_seeds(
-    outline: Any, points: Floats, segments: Ints, size: float, size_at: SizeField
+    outline: shapely.Geometry, points: Floats, segments: Ints, size: float, size_at: SizeField
 ) -> tuple[Floats, Ints]:
     """The seeds with a midpoint on every edge that is too long for its place, again and again."""
     for _ in range(_MOST_HALVINGS):
@@ -55,7 +56,7 @@ def graded_seeds(
         inner = ~np.isin(triangles.edge_keys(*edges.T), triangles.edge_keys(*segments.T))
         edges = np.vstack([segments, edges[inner]])
         middles = points[edges].mean(axis=1)
-        lengths = np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
+        lengths = triangles.edge_lengths(points, edges)
         wanted = size_at(middles)
         long = lengths > _TOO_LONG * wanted
         if not long.any():
@@ -68,7 +69,7 @@ def graded_seeds(
     return points, segments
 
 
-def _called(function: Callable[..., Any], points: Floats) -> Floats:
+def _called(function: Callable[..., object], points: Floats) -> Floats:
     result = function(points[:, 0].copy(), points[:, 1].copy())
     try:
         sizes = np.broadcast_to(np.asarray(result, float), len(points))

@@ -5,8 +5,7 @@ equilateral cells give the most accuracy for each node. Delaunay refinement then
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pythoncdt as cdt
@@ -29,7 +28,9 @@ _BRIEF = 2000  # points; fewer are meshed too quickly to delay Ctrl-C
 
 
 @interruptible
-def seed_points(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Floats, Ints]:
+def seed_points(
+    outline: shapely.Geometry, shapes: Sequence[shapely.Geometry], size: float
+) -> tuple[Floats, Ints]:
     """The points to triangulate, borders first, and the border segments among them."""
     corners, segments = _noded_borders(outline, shapes, size)
     border, pieces = _divided(corners, segments, size)
@@ -42,25 +43,26 @@ def seed_points(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Float
 
 
 def triangulate(
-    outline: Any, points: Floats, segments: Ints, size: float, *, refine: bool = True
+    outline: shapely.Geometry, points: Floats, segments: Ints, size: float, *, refine: bool = True
 ) -> tuple[Floats, Ints, Ints]:
     """Points, cells, and for each cell its *face*: the part that borders enclose it in.
 
     Without `refine` the points keep their numbers.
     """
-    mesher: Any = cdt.Triangulation(
+    mesher = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.TRY_RESOLVE, 1e-11 * size
     )
 
-    def stoppable(work: Any) -> Any:
+    def stoppable(work: Callable[..., object]) -> Callable[..., object]:
         return work if len(points) < _BRIEF else interruptible(work, awaited=True)
 
     try:
         stoppable(mesher.insert_vertices)(np.ascontiguousarray(points))
-        mesher.insert_edges(np.ascontiguousarray(segments, np.uint32))
+        # The stubs ask for a buffer, but a memoryview would pick another overload than an array.
+        mesher.insert_edges(np.ascontiguousarray(segments, np.uint32))  # type: ignore[call-overload]
         outside = _outside_cells(mesher, outline)
         if refine:
-            shortest = np.hypot(*(points[segments[:, 0]] - points[segments[:, 1]]).T).min()
+            shortest = triangles.edge_lengths(points, segments).min()
             # The floor and the budget stop the refinement of hairline gaps and sharp corners.
             floor = float(np.clip(shortest / 4, size / 2000, size / 30))
             budget = 2000 + 20 * len(segments) + len(points) // 4
@@ -103,13 +105,15 @@ def in_rows(points: Floats, cells: Ints, size: float) -> tuple[Floats, Ints, Int
     return points.take(kept, axis=0), cells.take(order, axis=0), order
 
 
-def _segments_of(lines: Any) -> Floats:
+def _segments_of(lines: shapely.Geometry) -> Floats:
     coordinates, line = shapely.get_coordinates(shapely.get_parts(lines), return_index=True)
     joined = line[1:] == line[:-1]
     return np.stack([coordinates[:-1][joined], coordinates[1:][joined]], axis=1)
 
 
-def _noded_borders(outline: Any, shapes: Sequence[Any], size: float) -> tuple[Floats, Ints]:
+def _noded_borders(
+    outline: shapely.Geometry, shapes: Sequence[shapely.Geometry], size: float
+) -> tuple[Floats, Ints]:
     """Borders cut where they cross, without the pieces that lie beyond the outline."""
     # Rounding to a fine grid merges lines that differ by round-off alone.
     grid = 10.0 ** math.floor(math.log10(np.abs(outline.bounds).max()) - 12)
@@ -142,7 +146,7 @@ def _divided(points: Floats, segments: Ints, size: float) -> tuple[Floats, Ints]
     return np.vstack([points, added]), np.column_stack([first, second])
 
 
-def _lattice(outline: Any, size: float) -> Floats:
+def _lattice(outline: shapely.Geometry, size: float) -> Floats:
     """Hexagonal lattice points inside, by scan lines, so that empty sea costs nothing."""
     x0, y0, x1, y1 = outline.bounds
     # Whole numbers of rows and columns make the lattice meet the sides of a rectangle evenly.
@@ -166,7 +170,7 @@ def _lattice(outline: Any, size: float) -> Floats:
     return np.column_stack([enter[run] + place + row % 2 / 2, row]) * spacing + (x0, y0)
 
 
-def _faces(mesher: Any) -> tuple[Floats, Ints, Ints]:
+def _faces(mesher: cdt.Triangulation) -> tuple[Floats, Ints, Ints]:
     points = mesher.vertices_array().view(np.float64).reshape(-1, 2)
     table = mesher.triangles_array(copy=False)
     cells = table["vertices"].astype(np.int32)
@@ -186,7 +190,7 @@ def _faces(mesher: Any) -> tuple[Floats, Ints, Ints]:
     return points, cells, scipy.sparse.csgraph.connected_components(links, directed=False)[1]
 
 
-def _outside_cells(mesher: Any, outline: Any) -> set[int]:
+def _outside_cells(mesher: cdt.Triangulation, outline: shapely.Geometry) -> set[int]:
     # The library's own test counts crossings, which inner borders would upset.
     points, cells, face = _faces(mesher)
     inside = shapely.contains_xy(outline, face_points(points, cells, face))

@@ -1,10 +1,8 @@
 """How good a mesh is, in numbers."""
 
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
-import scipy
-from scipy.sparse import coo_array
 
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
@@ -13,20 +11,33 @@ from femepi._geometry.meshes.totals import region_weights
 GOOD_ANGLE = 20  # degrees
 
 
-def described(domain: Terrain) -> dict[str, Any]:
+class Description(TypedDict):
+    nodes: int
+    cells: int
+    area: float
+    regions: dict[str, float]
+    pieces: int
+    quality: dict[str, float]
+    projection: str | None
+    point_data: list[str]
+    lines: NotRequired[dict[str, float]]
+    population: NotRequired[float]
+    region_population: NotRequired[dict[str, float]]
+
+
+def described(domain: Terrain) -> Description:
     """The size, regions, quality and people of a domain, fit for JSON."""
     points, cells = domain.points, domain.cells
     edges, sides = triangles.edges_of(cells)
-    lengths = np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
+    lengths = triangles.edge_lengths(points, edges)
     angles = triangles.smallest_angles(points, cells)
     couplings = np.bincount(sides.ravel(), triangles.cotangents(points, cells).ravel())
-    links = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(len(points),) * 2)
-    summary: dict[str, Any] = {
+    summary: Description = {
         "nodes": len(points),
         "cells": len(cells),
         "area": domain.area,
         "regions": domain.region_areas,
-        "pieces": int(scipy.sparse.csgraph.connected_components(links, directed=False)[0]),
+        "pieces": int(triangles.pieces(edges, len(points)).max()) + 1,
         "quality": {
             "shortest_edge": float(lengths.min()),
             "median_edge": float(np.median(lengths)),
@@ -35,7 +46,7 @@ def described(domain: Terrain) -> dict[str, Any]:
             "share_above_20_degrees": float((angles > GOOD_ANGLE).mean()),
             "non_delaunay_edges": int((couplings < -1e-9).sum()),
         },
-        "projection": domain.projection and domain.projection.definition,
+        "projection": domain.projection.definition if domain.projection else None,
         "point_data": list(domain.point_data),
     }
     if domain.lines:

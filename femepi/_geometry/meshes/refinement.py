@@ -1,9 +1,9 @@
 """Conforming refinement of all cells or of some, keeping regions, lines and people."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, eye_array, vstack
 
 from femepi._base.arrays import Bools, Floats, Ints
@@ -16,7 +16,7 @@ from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.meshes.totals import with_totals, zone_weights
 
 
-def refined(domain: Terrain, cells: Any) -> tuple[Terrain, csr_array]:
+def refined(domain: Terrain, cells: ArrayLike | None) -> tuple[Terrain, csr_array]:
     marked = _marked(cells, len(domain.cells))
     require_nodes(len(domain.points) + 1.5 * marked.sum(), "Refine fewer cells, or fewer times.")
     ends, children, parent = split_cells(domain.points, domain.cells, marked)
@@ -80,7 +80,7 @@ def split_cells(points: Floats, cells: Ints, marked: Bools) -> tuple[Ints, Ints,
     return edges[cut], children[order], parent[order]
 
 
-def _marked(cells: Any, count: int) -> Bools:
+def _marked(cells: ArrayLike | None, count: int) -> Bools:
     marked = np.full(count, cells is None)
     if cells is not None and np.size(cells):
         try:

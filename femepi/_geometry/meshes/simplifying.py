@@ -8,16 +8,13 @@ An arc that comes to cross another is done again more finely.
 import heapq
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import scipy
 import shapely
-from scipy.sparse import coo_array
 
-from femepi._base.arrays import Floats, Ints
-from femepi._geometry.maps.coverage import OUTSIDE
-from femepi._geometry.meshes.triangles import cross
+from femepi._base.arrays import Bools, Floats, Ints
+from femepi._geometry.maps.coverage import OUTSIDE, Shapes
+from femepi._geometry.meshes.triangles import cross, pieces
 
 _SHORTEST_EDGE = 0.55  # of the local size, or of the thickness of a narrower face
 _FINEST_SHARE = 0.01  # of that edge, below which an arc is left as it was drawn
@@ -25,8 +22,8 @@ _SHARP = math.cos(math.radians(30))
 
 
 def simplified(
-    faces: Any, owner: Ints, count: int, size_at: Callable[[Floats], Floats]
-) -> tuple[Any, list[Any]]:
+    faces: Shapes, owner: Ints, count: int, size_at: Callable[[Floats], Floats]
+) -> tuple[shapely.Geometry, list[shapely.Geometry]]:
     """The outline and the polygons of each of `count` owners."""
     faces, owner = _dissolved(faces, owner)
     arcs, left, right = _arcs(faces, owner)
@@ -47,19 +44,19 @@ def simplified(
     return shapely.union_all(faces[owner != OUTSIDE]), shapes
 
 
-def _first_known(ring: Floats, on_left: dict[bytes, Any]) -> int:
+def _first_known(ring: Floats, on_left: dict[bytes, int]) -> int:
     keys = (ring[k : k + 2].tobytes() for k in range(len(ring) - 1))
     return next((on_left[key] for key in keys if key in on_left), OUTSIDE)
 
 
-def _dissolved(faces: Any, owner: Ints) -> tuple[Any, Ints]:
+def _dissolved(faces: Shapes, owner: Ints) -> tuple[Shapes, Ints]:
     owners = np.unique(owner)
     wholes = [shapely.union_all(faces[owner == k]) for k in owners]
     parts, index = shapely.get_parts(wholes, return_index=True)
     return shapely.orient_polygons(parts), owners[index]
 
 
-def _arcs(faces: Any, owner: Ints) -> tuple[list[Floats], Ints, Ints]:
+def _arcs(faces: Shapes, owner: Ints) -> tuple[list[Floats], Ints, Ints]:
     """The arcs, with the face to the left and to the right of each; -1 is the open sea."""
     rings, face = shapely.get_rings(faces, return_index=True)
     points, ring = shapely.get_coordinates(rings, return_index=True)
@@ -112,13 +109,12 @@ def _untangled(arcs: list[Floats], edges: list[Floats]) -> list[Floats]:
 
 def _merged_junctions(
     junctions: Floats, ends: Ints, lengths: Floats, edge: Floats
-) -> tuple[Floats, Ints, Any]:
+) -> tuple[Floats, Ints, Bools]:
     """Junctions a short arc apart become one: their places, their groups and the arcs that go."""
     finest = np.full(len(junctions), np.inf)
     np.minimum.at(finest, ends, edge[:, None])
     gone = (lengths < 0.6 * finest[ends].min(axis=1)) & (ends[:, 0] != ends[:, 1])
-    links = coo_array((np.ones(gone.sum()), tuple(ends[gone].T)), shape=(len(junctions),) * 2)
-    group = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    group = pieces(ends[gone], len(junctions))
     sums = np.column_stack([np.bincount(group, axis) for axis in junctions.T])
     return (sums / np.bincount(group)[:, None])[group] + 0.0, group, gone
 

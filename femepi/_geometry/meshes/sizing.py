@@ -1,7 +1,6 @@
 """How many nodes a target edge length gives, and whether they fit in memory."""
 
 import math
-from typing import Any
 
 from femepi._base import checks, memory
 
@@ -10,7 +9,7 @@ _BYTES_PER_NODE = 3000  # for a whole run, not the mesh alone
 _DEFAULT_NODES = 5000
 
 
-def checked_size(size: Any, area: float, perimeter: float) -> float:
+def checked_size(size: object, area: float, perimeter: float) -> float:
     """The given size if its mesh fits in memory, or a default that gives a few thousand nodes."""
     if size is None:
         return _rounded(size_for(area, perimeter, _DEFAULT_NODES))

@@ -2,10 +2,10 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from femepi._base.checks import Unchecked
 from femepi._geometry.maps.places import Place
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.towns import Town
@@ -13,9 +13,9 @@ from femepi._geometry.meshes.lines import Line
 from femepi._geometry.meshes.terrain import Terrain
 
 
-def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
+def to_arrays(domain: Terrain) -> tuple[dict[str, object], dict[str, np.ndarray]]:
     centre = domain.projection
-    meta = {
+    meta: dict[str, object] = {
         "size": domain.size,
         "regions": list(domain.regions),
         "districts": list(domain.districts),
@@ -25,7 +25,7 @@ def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
         "aliases": domain.aliases,
         "lines": [[name, line.number] for name, line in domain.lines.items()],
     }
-    arrays: dict[str, Any] = {"points": domain.points, "cells": domain.cells}
+    arrays: dict[str, np.ndarray] = {"points": domain.points, "cells": domain.cells}
     arrays |= {f"region_{k}": cells for k, cells in enumerate(domain.regions.values())}
     arrays |= {f"point_data_{k}": values for k, values in enumerate(domain.point_data.values())}
     arrays |= {f"line_{k}": line.edges for k, line in enumerate(domain.lines.values())}
@@ -38,7 +38,7 @@ def to_arrays(domain: Terrain) -> tuple[dict[str, Any], dict[str, Any]]:
     return meta, arrays
 
 
-def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> Terrain:
+def from_arrays(meta: Mapping[str, Unchecked], arrays: Mapping[str, np.ndarray]) -> Terrain:
     places = json.loads(arrays["places"].tobytes()) if "places" in arrays else []
     lines = enumerate(meta.get("lines", []))
     return Terrain(

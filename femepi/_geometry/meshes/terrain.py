@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.frozen import altered, recast
 from femepi._base.names import fold, match
 from femepi._geometry.maps import coordinates
@@ -18,6 +20,9 @@ from femepi._geometry.maps.towns import Town, find_town
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.lines import Line, among
 from femepi._geometry.meshes.sites import Sites
+
+if TYPE_CHECKING:
+    from skfem import MeshTri
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +43,7 @@ class Terrain:
     towns: tuple[Town, ...] = ()
     _recipe: "partial[Terrain] | None" = None
     # The study file's tables that it came from. With these, a setting can build it again.
-    _tables: dict[str, Any] | None = field(default=None, init=False)
+    _tables: dict[str, Unchecked] | None = field(default=None, init=False)
 
     @cached_property
     def cell_areas(self) -> Floats:
@@ -58,7 +63,7 @@ class Terrain:
         return Sites.of_mesh(self.cells, self.cell_areas, self.regions)
 
     @cached_property
-    def mesh(self) -> Any:
+    def mesh(self) -> "MeshTri":
         """The `skfem.MeshTri` with the same numbering. Regions are subdomains, lines boundaries."""
         from skfem import MeshTri
 
@@ -86,14 +91,14 @@ class Terrain:
         """A copy whose regions also go by these other names."""
         return altered(self, aliases=self.aliases | checked_aliases(aliases, self.regions))
 
-    def lonlat(self, points: Any = None) -> Floats | None:
+    def lonlat(self, points: ArrayLike | None = None) -> Floats | None:
         """Longitude and latitude of the nodes or of `points`; None for a domain not on a map."""
         if self.projection is None:
             return None
         plane = self.points if points is None else coordinates.pairs(points, "points")
         return self.projection.to_lonlat(plane)
 
-    def locate(self, place: Any) -> tuple[float, float]:
+    def locate(self, place: object) -> tuple[float, float]:
         """The x and y in km of a town's name, or of a (longitude, latitude) pair."""
         if isinstance(place, str):
             town = find_town(place, self.towns)
@@ -110,7 +115,7 @@ class Terrain:
         least = least and least * checks.positive(size, "size") / self.size
         return recast(type(self), built(partial(self._recipe, sizing=(grading, least)), size))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         kept = {item.name for item in fields(self)}
         state = {name: value for name, value in vars(self).items() if name in kept}
         if self._recipe is not None and callable(self._recipe.keywords["sizing"][0]):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from femepi._base.arrays import Floats, Ints
 
@@ -31,6 +32,16 @@ def side_lengths(points: Floats, cells: Ints) -> Floats:
     """Side k of a cell runs from its corner k to the next."""
     sides = [points[cells[:, (k + 1) % 3]] - points[cells[:, k]] for k in range(3)]
     return np.column_stack([np.hypot(*side.T) for side in sides])
+
+
+def edge_lengths(points: Floats, edges: Ints) -> Floats:
+    return np.hypot(*(points[edges[:, 0]] - points[edges[:, 1]]).T)
+
+
+def pieces(edges: Ints, nodes: int) -> Ints:
+    """For each node, the number of the piece that the edges join it to."""
+    links = scipy.sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(nodes, nodes))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1]
 
 
 def cotangents(points: Floats, cells: Ints) -> Floats:

@@ -4,12 +4,12 @@ import os
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks, progress
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, listed, shown
 from femepi._files.columns import headcounts, meanings
@@ -35,7 +35,7 @@ _HEADERS = {
 _KEYS = ("table", "column", *_HEADERS, "key", "scale", "add", "radius", "crs", "units")
 
 
-def read_towns(source: Any) -> tuple[Town, ...]:
+def read_towns(source: object) -> tuple[Town, ...]:
     if source is None:
         return ()
     table = read_table(source, expected=("name", "town", *_HEADERS["lon"], *_HEADERS["lat"]))
@@ -46,7 +46,9 @@ def read_towns(source: Any) -> tuple[Town, ...]:
     return tuple(map(Town, table.texts(name), lon.tolist(), lat.tolist(), people.tolist()))
 
 
-def from_table(domain: Terrain, spec: Mapping[str, Any], base: Path, even_share: float) -> Floats:
+def from_table(
+    domain: Terrain, spec: Mapping[str, Unchecked], base: Path, even_share: float
+) -> Floats:
     """The density of the people in a table of points, of towns or of regions."""
     spec = checks.table(spec, "a table of people", (*_KEYS, *TABLE_OPTIONS))
     if not isinstance(spec.get("add", False), bool):
@@ -79,7 +81,7 @@ def from_table(domain: Terrain, spec: Mapping[str, Any], base: Path, even_share:
 def _in_regions(
     domain: Terrain,
     table: Table,
-    spec: Mapping[str, Any],
+    spec: Mapping[str, Unchecked],
     columns: Mapping[str, str],
     asked: Sequence[str],
     *,
@@ -190,7 +192,7 @@ def _filled_down(table: Table, column: str, counted: Sequence[str]) -> Table:
 
 
 def _counted(
-    table: Table, names: Sequence[str], spec: Mapping[str, Any], column: str | None
+    table: Table, names: Sequence[str], spec: Mapping[str, Unchecked], column: str | None
 ) -> tuple[Table, Floats, list[int]]:
     """The rows that have a count, their people, and their numbers in `table`."""
     scale = checks.positive(spec["scale"], "scale") if "scale" in spec else None
@@ -234,7 +236,7 @@ def _say(
 def _at_points(
     domain: Terrain,
     table: Table,
-    spec: Mapping[str, Any],
+    spec: Mapping[str, Unchecked],
     columns: Mapping[str, str],
     keys: tuple[str, ...],
     asked: Sequence[str],
@@ -260,10 +262,8 @@ def _at_points(
 
 def _names_over_years(table: Table, columns: Mapping[str, str]) -> Sequence[Hashable] | None:
     """The points' names if each comes back year after year, perhaps with other coordinates."""
-    name, year = (
-        columns.get("town") or columns.get("region"),
-        next(filter(meanings.YEAR, table.columns), None),
-    )
+    name = columns.get("town") or columns.get("region")
+    year = next(filter(meanings.YEAR, table.columns), None)
     if not (name and year):
         return None
     names = table.texts(name)
@@ -272,7 +272,7 @@ def _names_over_years(table: Table, columns: Mapping[str, str]) -> Sequence[Hash
 
 
 def _stated_regions(
-    domain: Terrain, table: Table, column: str | None, spec: Mapping[str, Any]
+    domain: Terrain, table: Table, column: str | None, spec: Mapping[str, Unchecked]
 ) -> Sequence[str | None]:
     """The district that a table of points gives each one."""
     matched: Matched | None = None
@@ -297,7 +297,7 @@ def _points(
     table: Table,
     names: Sequence[str],
     keys: tuple[str, ...],
-    spec: Mapping[str, Any],
+    spec: Mapping[str, Unchecked],
 ) -> tuple[Floats, Floats]:
     """Each row's point in km, and where it would be with its coordinates swapped."""
     if keys == ("town",):

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.frozen import altered
 from femepi._base.names import fold, shown
@@ -21,13 +21,13 @@ _PLACES = ("town", "at", "lonlat", "region")
 _SOURCES = ("people", "table", "raster")
 
 
-def is_count(spec: Mapping[str, Any]) -> bool:
+def is_count(spec: Mapping[str, Unchecked]) -> bool:
     """Whether a table gives counts of people, rather than densities by region."""
     return isinstance(spec, Mapping) and any(key in spec for key in _SOURCES)
 
 
 def density_of(
-    domain: Terrain, spec: Mapping[str, Any], base: Path, *, even_share: float = 0.0
+    domain: Terrain, spec: Mapping[str, Unchecked], base: Path, *, even_share: float = 0.0
 ) -> Floats:
     """People per km² at the nodes. They follow the domain's population where it has one."""
     from femepi._geometry.people import census, placing, rasters
@@ -65,13 +65,13 @@ def density_of(
     return residents * (count / (domain.sites.mass @ residents))
 
 
-def _count(value: Any, key: str) -> float:
+def _count(value: Unchecked, key: str) -> float:
     if checks.number(value, key) < 0:
         raise InputError(f"{key} cannot be negative, as {shown(value)} is.")
     return float(value)
 
 
-def _near_place(domain: Terrain, count: float, key: str, spec: Mapping[str, Any]) -> Floats:
+def _near_place(domain: Terrain, count: float, key: str, spec: Mapping[str, Unchecked]) -> Floats:
     from femepi._geometry.people import placing
     from femepi._geometry.people.spreading import node_spacing
 
@@ -104,11 +104,13 @@ def _near_place(domain: Terrain, count: float, key: str, spec: Mapping[str, Any]
     return residents * np.minimum(bump * (count / room), np.inf if domain.population is None else 1)
 
 
-def _require_nearby(domain: Terrain, centre: Floats, key: str, place: Any, slack: float) -> None:
+def _require_nearby(
+    domain: Terrain, centre: Floats, key: str, place: Unchecked, slack: float
+) -> None:
     """A town on the coast may lie a little off the simplified outline, but no further."""
     from femepi._geometry.meshes.sampling import containing_cells
 
-    def gap(point: Any) -> float:
+    def gap(point: Floats | tuple[float, float]) -> float:
         nearest = float(np.hypot(*(domain.points - point).T).min())
         inside = nearest <= slack or (
             containing_cells(domain.points, domain.cells, np.array([point]))[0] >= 0
@@ -121,7 +123,7 @@ def _require_nearby(domain: Terrain, centre: Floats, key: str, place: Any, slack
         raise InputError(f"{key} = {shown(place)} is {distance:.3g} km outside the domain. {hint}")
 
 
-def populated(domain: Terrain, source: Any, label: object = "the map") -> Terrain:
+def populated(domain: Terrain, source: object, label: object = "the map") -> Terrain:
     """The domain with the residents that its `population` option describes."""
     if source is None:
         return domain

@@ -3,12 +3,12 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import match, shown
 from femepi._files.columns import headcounts
@@ -20,7 +20,7 @@ from femepi._geometry.people import placing
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".ods", ".xlsx", ".xlsm", ".xls")
 
 
-def as_spec(source: Any) -> dict[str, Any]:
+def as_spec(source: object) -> dict[str, Unchecked]:
     """The table of keys that a short form of `population` stands for."""
     if isinstance(source, str | os.PathLike):
         suffix = Path(source).suffix.lower()

@@ -1,20 +1,26 @@
 """A raster of values, such as temperatures, as its mean over each cell of a mesh."""
 
 import math
-import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks, memory
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._geometry.maps.raster_files import opened_raster
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
-from femepi._geometry.people.rasters import Band, band_number, frame_of, pixel_places, window_of
+from femepi._geometry.people.rasters import (
+    Band,
+    band_number,
+    file_and_layer,
+    frame_of,
+    pixel_places,
+    window_of,
+)
 
 _KEYS = ("raster", "layer", "band", "nodata", "crs", "units", "default")
 _MOST_SAMPLES = 2e6
@@ -25,11 +31,10 @@ _COAST = 2  # pixels and cells: a coast is drawn a little differently in every s
 class RasterField:
     """`pixels` are those around the domain, with NaN for no data."""
 
-    def __init__(self, domain: Terrain, spec: Mapping[str, Any], base: Path) -> None:
+    def __init__(self, domain: Terrain, spec: Mapping[str, Unchecked], base: Path) -> None:
         spec = checks.table(spec, "a raster of values", _KEYS)
-        name, self._domain = spec["raster"], domain
-        self._file = base / (name if isinstance(name, os.PathLike) else checks.text(name, "raster"))
-        layer = checks.text(spec["layer"], "layer") if "layer" in spec else None
+        self._domain = domain
+        self._file, layer = file_and_layer(spec, base)
         with opened_raster(self._file, layer) as (raster, _):
             label = str(self._file)
             band = Band(raster, band_number(raster, spec, label), spec.get("nodata"))
@@ -47,7 +52,7 @@ class RasterField:
         most = min(_MOST_CUTS, math.sqrt(_MOST_SAMPLES / len(cells)))
         cuts = max(1, int(min(most, max(3, float(np.nanmax(sides))))))
         places = _centres_of_parts(cuts) @ self._nodes[cells]
-        inside: Any = ((places >= 0) & (places < self.pixels.shape[::-1])).all(axis=-1)
+        inside = np.all((places >= 0) & (places < self.pixels.shape[::-1]), axis=-1)
         column, row = np.moveaxis(np.where(inside[..., None], places, 0).astype(int), -1, 0)
         inside &= known[row, column]
         means = np.where(inside, self.pixels[row, column], 0).sum(axis=1)
@@ -66,7 +71,7 @@ class RasterField:
                 raise self._uncovered(empty[far])
         return means
 
-    def _uncovered(self, cells: Any) -> InputError:
+    def _uncovered(self, cells: Ints) -> InputError:
         domain = self._domain
         x, y = domain.points[domain.cells[cells[0]]].mean(axis=0)
         lonlat = domain.lonlat([(x, y)])

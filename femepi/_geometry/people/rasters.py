@@ -5,19 +5,23 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from femepi._base import checks, memory
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, warn
 from femepi._geometry.maps.frames import Frame, defined_crs, fits_degrees
 from femepi._geometry.maps.raster_files import opened_raster
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import placing
+
+if TYPE_CHECKING:
+    from rasterio.io import DatasetReader
 
 _KEYS = ("raster", "layer", "band", "density", "nodata", "crs", "units")
 _SAMPLES_PER_EDGE = 2.5
@@ -29,20 +33,20 @@ _DENSITY_LIKE = re.compile(r"densit|densid|dichte|_pd_|per (square|sq|km)", re.I
 Window = list[tuple[int, int]]  # the range of rows, and that of columns
 
 
-def from_raster(domain: Terrain, spec: Mapping[str, Any], base: Path, even_share: float) -> Floats:
+def from_raster(
+    domain: Terrain, spec: Mapping[str, Unchecked], base: Path, even_share: float
+) -> Floats:
     spec = checks.table(spec, "a raster of people", _KEYS)
-    name = spec["raster"]
-    file = base / (name if isinstance(name, os.PathLike) else checks.text(name, "raster"))
+    file, layer = file_and_layer(spec, base)
     if not isinstance(spec.get("density", False), bool):
         raise InputError("density must be true, for people per km², or false, for counts.")
-    layer = checks.text(spec["layer"], "layer") if "layer" in spec else None
     with opened_raster(file, layer) as (raster, title):
         places, counts, beyond = _samples(domain, raster, spec, str(file), title)
         return placing.from_samples(domain, places, counts, beyond, even_share, str(file))
 
 
 def _samples(
-    domain: Terrain, raster: Any, spec: Mapping[str, Any], label: str, title: str
+    domain: Terrain, raster: "DatasetReader", spec: Mapping[str, Unchecked], label: str, title: str
 ) -> tuple[Floats, Floats, float]:
     """Points in km, a few to each cell of the mesh; the people at each; and those far outside."""
     band = Band(raster, band_number(raster, spec, label), spec.get("nodata"))
@@ -95,7 +99,13 @@ def _samples(
     return places, np.repeat(counts / cuts**2, cuts**2), beyond
 
 
-def band_number(raster: Any, spec: Mapping[str, Any], label: str) -> int:
+def file_and_layer(spec: Mapping[str, Unchecked], base: Path) -> tuple[Path, str | None]:
+    name = spec["raster"]
+    file = base / (name if isinstance(name, os.PathLike) else checks.text(name, "raster"))
+    return file, checks.text(spec["layer"], "layer") if "layer" in spec else None
+
+
+def band_number(raster: "DatasetReader", spec: Mapping[str, Unchecked], label: str) -> int:
     band = checks.integer(spec.get("band", 1), "band")
     if band > raster.count:
         raise InputError(f"there is no band {band}: the raster has {raster.count}.")
@@ -106,7 +116,9 @@ def band_number(raster: Any, spec: Mapping[str, Any], label: str) -> int:
     return band
 
 
-def frame_of(raster: Any, spec: Mapping[str, Any], on_globe: bool, label: str) -> Frame:
+def frame_of(
+    raster: "DatasetReader", spec: Mapping[str, Unchecked], on_globe: bool, label: str
+) -> Frame:
     frame = Frame.declared(spec.get("crs"), spec.get("units"))
     frame = frame or Frame.declared(defined_crs(raster.crs.to_wkt()) if raster.crs else None, None)
     placed = not raster.transform.is_identity
@@ -121,7 +133,7 @@ def frame_of(raster: Any, spec: Mapping[str, Any], on_globe: bool, label: str) -
 class Band:
     """The numbers in one band. `nodata` is the user's mark of no data, or False for none."""
 
-    def __init__(self, raster: Any, number: int, nodata: Any) -> None:
+    def __init__(self, raster: "DatasetReader", number: int, nodata: Unchecked) -> None:
         if not (nodata is None or nodata is False or checks.is_number(nodata)):
             raise InputError("nodata must be the number that marks empty pixels, or false.")
         self.raster, self.number, self.nodata = raster, number, nodata
@@ -155,7 +167,7 @@ class Band:
         values[impossible] = 0
         return values
 
-    def _read(self, window: Window) -> tuple[Any, Any]:
+    def _read(self, window: Window) -> tuple[np.ma.MaskedArray, np.ma.MaskedArray]:
         """Masked arrays of the numbers as stored, and of what they stand for."""
         index = self.number - 1
         stored = self.raster.read(self.number, window=tuple(window), masked=True).astype(float)
@@ -199,7 +211,7 @@ def _sum_beyond(band: Band, window: Window) -> float | None:
     )
 
 
-def pixel_places(points: Floats, domain: Terrain, raster: Any, frame: Frame) -> Floats:
+def pixel_places(points: Floats, domain: Terrain, raster: "DatasetReader", frame: Frame) -> Floats:
     """The column and row, with their fractions, of points in km."""
     points = np.array(frame.from_plane(points, domain.projection))
     matrix = np.reshape(tuple(~raster.transform), (3, 3))
@@ -210,7 +222,7 @@ def pixel_places(points: Floats, domain: Terrain, raster: Any, frame: Frame) -> 
         return points @ matrix[:2, :2].T + matrix[:2, 2]
 
 
-def window_of(domain: Terrain, raster: Any, frame: Frame) -> Window:
+def window_of(domain: Terrain, raster: "DatasetReader", frame: Frame) -> Window:
     """The ranges of rows and of columns that cover the domain, with a margin."""
     reach = 2 * domain.size * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
     points = (domain.points[:, None] + reach).reshape(-1, 2)

@@ -23,9 +23,8 @@ def natural_widths(places: Floats, fallback: float) -> Floats:
 
 def node_spacing(nodes: Floats, places: Floats) -> Floats:
     """The distance from each place within which it has a triangle's worth of nodes."""
-    return scipy.spatial.KDTree(nodes, balanced_tree=False).query(places, k=[min(3, len(nodes))])[
-        0
-    ][:, 0]
+    tree = scipy.spatial.KDTree(nodes, balanced_tree=False)
+    return tree.query(places, k=[min(3, len(nodes))])[0][:, 0]
 
 
 def spread(nodes: Floats, mass: Floats, places: Floats, counts: Floats, widths: Floats) -> Floats:

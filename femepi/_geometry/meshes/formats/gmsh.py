@@ -5,9 +5,10 @@ meshio cannot serve here: it refuses partly tagged files and keeps one group for
 
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError
@@ -41,7 +42,7 @@ class _Stream:
             body = re.sub(rb"np\.\w+\(|\)", b"", body)  # as meshio writes text under NumPy 2
         self.values = np.array(body.split() if order is None else [], float)
 
-    def take(self, kind: str, count: int) -> Any:
+    def take(self, kind: str, count: int) -> np.ndarray:
         if self.order is None:
             values = self.values[self.position : self.position + count]
             if count < 0 or len(values) < count:
@@ -54,7 +55,7 @@ class _Stream:
     def one(self, kind: str) -> int:
         return int(self.take(kind, 1)[0])
 
-    def records(self, layout: Any, count: int) -> Any:
+    def records(self, layout: DTypeLike, count: int) -> np.ndarray:
         values = np.frombuffer(self.body, layout, max(count, 0), self.position)
         self.position += values.nbytes
         return values

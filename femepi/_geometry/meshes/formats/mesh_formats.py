@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from femepi._geometry.meshes.formats.raw_mesh import (
     numbered_regions,
 )
 from femepi._geometry.meshes.lines import Line
+
+if TYPE_CHECKING:
+    import skfem
 
 MESH_SUFFIXES = (
     ".msh",
@@ -50,7 +53,7 @@ _VTK_POINTS_AND_LINES = {0, 1, 2, 3, 4, 21, 35, 68}
 _VTK_OTHER_SURFACES = {6, 7, 8}
 
 
-def read_mesh(source: Any, name: str | None) -> RawMesh:
+def read_mesh(source: object, name: str | None) -> RawMesh:
     """`name` is that of the cell array which numbers the regions."""
     if hasattr(source, "doflocs") and hasattr(source, "t"):
         return _from_skfem(source)
@@ -171,7 +174,7 @@ def _from_triangle(file: Path) -> RawMesh:
     )
 
 
-def _from_skfem(mesh: Any) -> RawMesh:
+def _from_skfem(mesh: "skfem.Mesh") -> RawMesh:
     if mesh.refdom.dim() != 2:
         raise InputError(VOLUME_MESH if mesh.refdom.dim() == 3 else "this is a mesh of lines.")
     regions = {
@@ -270,7 +273,9 @@ def _from_vtk(file: Path, name: str | None) -> RawMesh:
     return RawMesh(np.array(grid.points), blocks, regions, point_data, None, note, lines)
 
 
-def _tagged(arrays: Mapping[str, Any], name: str | None, names: dict[int, str]) -> dict[str, Ints]:
+def _tagged(
+    arrays: Mapping[str, np.ndarray], name: str | None, names: dict[int, str]
+) -> dict[str, Ints]:
     """Regions from the cell array that numbers them, and from arrays that each mark one."""
     masks: dict[str, Ints] = {}
     numbered = {}

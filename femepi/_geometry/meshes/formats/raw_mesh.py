@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +26,7 @@ class RawMesh:
     points: Floats
     blocks: list[Ints]
     regions: dict[str, Ints] = field(default_factory=dict)
-    point_data: dict[str, Any] = field(default_factory=dict)
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
     order: Ints | None = None  # the cells' own numbers, where blocks do not follow them
     note: str = ""  # JSON left by `Domain.write`
     lines: dict[str, Line] = field(default_factory=dict)
@@ -60,7 +59,7 @@ def numbered_lines(
 
 
 def skfem_parts(
-    arrays: Mapping[str, Any], blocks: Sequence[Ints]
+    arrays: Mapping[str, np.ndarray], blocks: Sequence[Ints]
 ) -> tuple[dict[str, Ints], dict[str, Line]]:
     """The subdomains and boundaries that scikit-fem saves as cell arrays."""
     regions: dict[str, Ints] = {}
