@@ -2,10 +2,10 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import click
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._command import options
 
@@ -49,12 +49,13 @@ def converge(
         relation = "does not go with" if adapt else "needs"
         raise InputError(f"--{name.replace('_', '-')} {relation} --adapt.")
     folder = options.out_folder(out, source, "-adapted" if adapt else "-convergence")
-    experiment: Any = adapted if adapt else converged
-    found = experiment(options.load(source, settings), optimum=optimum, **uniform, **adaptive)
+    found = (adapted if adapt else converged)(
+        options.load(source, settings), optimum=optimum, **uniform, **adaptive
+    )
     found.save(folder)
     click.echo(f"Wrote {folder}", err=True)
     click.echo(json.dumps(found.summary(), indent=2) if as_json else found)
 
 
-def _given(**values: Any) -> dict[str, Any]:
+def _given(**values: object) -> dict[str, Unchecked]:
     return {name: value for name, value in values.items() if value is not None}

@@ -2,13 +2,14 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from femepi._base.errors import InputError, located, warn
 
 if TYPE_CHECKING:
+    from femepi._geometry.meshes.quality import Description
     from femepi._public.domain import Domain
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -34,7 +35,9 @@ _MOST_LISTED = 100
 @click.option("--units", metavar="UNIT", help="Or their unit: km, m, mi, ft or degrees.")
 @click.option("--encoding", metavar="NAME", help="That of the map's text, such as cp1256.")
 @click.option("--population", metavar="SOURCE", help="A table, a raster or an attribute.")
-def mesh(source: str, out: Path | None, as_json: bool, within: str | None, **options: Any) -> None:
+def mesh(
+    source: str, out: Path | None, as_json: bool, within: str | None, **options: object
+) -> None:
     """Mesh an outline or read a mesh, and report its quality.
 
     SOURCE is an outline (shapefile, GeoPackage, GeoJSON, TopoJSON, KML, FlatGeobuf), a mesh (Gmsh,
@@ -62,7 +65,7 @@ def mesh(source: str, out: Path | None, as_json: bool, within: str | None, **opt
         click.echo(f"Wrote {path}", err=True)
 
 
-def _domain(source: str, options: dict[str, Any]) -> "Domain":
+def _domain(source: str, options: dict[str, object]) -> "Domain":
     from femepi._geometry.meshes.formats.mesh_formats import MESH_SUFFIXES
     from femepi._public.domain_table import domain_from_tables
 
@@ -80,7 +83,7 @@ def _domain(source: str, options: dict[str, Any]) -> "Domain":
     return domain_from_tables({kind: source, **options}, {}, Path())
 
 
-def _of_study(source: str, options: dict[str, Any]) -> "Domain":
+def _of_study(source: str, options: dict[str, object]) -> "Domain":
     from femepi._base import checks
     from femepi._public.domain_table import domain_from_tables
     from femepi._storage.study_files import read_tables, study_path
@@ -106,7 +109,7 @@ def _written(domain: "Domain", out: Path, title: str) -> list[Path]:
     return paths
 
 
-def _report(summary: dict[str, Any]) -> str:
+def _report(summary: "Description") -> str:
     quality, people = summary["quality"], summary.get("region_population")
     rows = {
         "Nodes": f"{summary['nodes']:,}",

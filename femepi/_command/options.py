@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
+
+from femepi._base.checks import Unchecked
 
 if TYPE_CHECKING:
     from femepi._public.study import Study
@@ -25,7 +27,7 @@ set_option = click.option(
 )
 
 
-def parsed(settings: Sequence[str]) -> dict[str, Any]:
+def parsed(settings: Sequence[str]) -> dict[str, Unchecked]:
     from femepi._storage.study_files import parse_setting
 
     return dict(map(parse_setting, settings))

@@ -1,10 +1,10 @@
 """`femepi run`."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._command import options
 
@@ -75,7 +75,7 @@ def run(
     from femepi._public.scenarios import family_of
     from femepi._public.study import Fit, as_result
 
-    output: dict[str, Any] = {} if compare is None else {"compare": compare}
+    output: dict[str, Unchecked] = {} if compare is None else {"compare": compare}
     if curve or budgets is not None:
         output["budgets"] = budgets is None or _numbers(budgets)
     folder = options.out_folder(out, source, "-plan" if plan else "")
@@ -85,13 +85,12 @@ def run(
         study = fit.apply(study, keep=list(options.parsed(settings)))
     if output:
         study = study.replace(output=replace(study.output, **output))
-    where: dict[str, Any] = {"workers": workers, "executor": scheduler}
     if plan is not None:
-        result = as_result(
-            with_alternatives(study.simulate(plan, **where), family_of(study, **where))
-        )
+        simulated = study.simulate(plan, workers=workers, executor=scheduler)
+        family = family_of(study, workers=workers, executor=scheduler)
+        result = as_result(with_alternatives(simulated, family))
     else:
-        result = study.baseline(**where) if baseline else study.run(**where)
+        result = (study.baseline if baseline else study.run)(workers=workers, executor=scheduler)
     result.save(folder)
     parts: list[object] = [result, result.comparison, result.budget_curve]
     if fit and fit.refits > 1 and result.controlled and result.infections_averted is not None:

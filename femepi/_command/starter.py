@@ -4,11 +4,11 @@ import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._files.writing import relative_path
@@ -85,7 +85,7 @@ _NOTES = {
 def starter_study(
     name: str,
     outline: str | None,
-    options: Mapping[str, Any],
+    options: Mapping[str, Unchecked],
     folder: Path,
     labels: Sequence[str] = (),
 ) -> str:
@@ -139,7 +139,9 @@ def _groups(labels: Sequence[str]) -> str:
     return text if labels else "".join(f"# {line}\n" for line in text.splitlines())
 
 
-def _domain(outline: str | None, table: dict[str, Any], folder: Path) -> tuple[Domain, list[str]]:
+def _domain(
+    outline: str | None, table: dict[str, Unchecked], folder: Path
+) -> tuple[Domain, list[str]]:
     """The domain, and the lines of its table."""
     if outline is None or outline.lower() == "morocco":
         if extra := sorted(table.keys() - {"size"}):

@@ -1,7 +1,7 @@
 """`femepi sweep`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -73,7 +73,7 @@ def _text(table: "pd.DataFrame", keys: list[str]) -> str:
     on_mesh = "nodes" in solved and solved["nodes"].max() > 1
     digits = Digits.given([e if e == e else None for e in errors], on_mesh=on_mesh)
 
-    def cell(name: str, value: Any) -> str:
+    def cell(name: str, value: str | float) -> str:
         if name in keys or isinstance(value, str):
             return str(value)
         return digits(value) if value == value else ""
