@@ -1,10 +1,13 @@
 """Finite elements for epidemics in space: spread, optimal control and fitting on real maps."""
 
+import ast
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from femepi._base.version import __version__ as __version__
 
+# The public surface, and the only list of it. Type checkers and editors follow these imports. A
+# program reads them from the source and makes each on first use, so the command starts at once.
 if TYPE_CHECKING:
     from femepi._base.errors import FemepiError as FemepiError
     from femepi._base.errors import FemepiWarning as FemepiWarning
@@ -31,43 +34,20 @@ if TYPE_CHECKING:
     from femepi._simulation.declarations import Scenarios as Scenarios
     from femepi._simulation.declarations import Solver as Solver
     from femepi._simulation.records.case import Simulation as Simulation
+else:
+    _EXPORTS = {
+        alias.name: statement.module
+        for block in ast.parse(__spec__.loader.get_source(__name__)).body
+        if isinstance(block, ast.If)
+        for statement in block.body
+        for alias in statement.names
+    }
+    __all__ = sorted(_EXPORTS)
 
-# The public surface. Each name is imported on first use, so that the command starts at once.
-_EXPORTS = {
-    "BudgetCurve": "_public.comparison",
-    "Comparison": "_public.comparison",
-    "Constraint": "_simulation.declarations",
-    "Control": "_simulation.declarations",
-    "Domain": "_public.domain",
-    "FemepiError": "_base.errors",
-    "FemepiWarning": "_base.errors",
-    "Fit": "_public.study",
-    "InputError": "_base.errors",
-    "Model": "_model.model",
-    "Objective": "_simulation.declarations",
-    "Output": "_simulation.declarations",
-    "ReducedObjective": "_public.objective",
-    "Result": "_public.study",
-    "Scenarios": "_simulation.declarations",
-    "Schedule": "_simulation.controls",
-    "Simulation": "_simulation.records.case",
-    "Solver": "_simulation.declarations",
-    "SolverError": "_base.errors",
-    "Study": "_public.study",
-    "adapt": "_experiments.adaptive",
-    "converge": "_experiments.convergence",
-    "reproduce": "_experiments.papers.reproducing",
-    "show_progress": "_base.progress",
-    "sweep": "_experiments.sweeping",
-}
-__all__ = list(_EXPORTS)
+    def __getattr__(name: str) -> object:
+        if name not in _EXPORTS:
+            raise AttributeError(f"module 'femepi' has no attribute {name!r}")
+        return getattr(import_module(_EXPORTS[name]), name)
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _EXPORTS:
-        raise AttributeError(f"module 'femepi' has no attribute {name!r}")
-    return getattr(import_module(f"femepi.{_EXPORTS[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
