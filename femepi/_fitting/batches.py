@@ -3,14 +3,19 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from femepi._base import progress
 from femepi._base.errors import SolverError
 from femepi._base.parallel import map_cases
+
+Case = TypeVar("Case")
+Value = TypeVar("Value")
 
 _WORTH_WORKERS = 6.0  # seconds; a process takes about two to start
 _BATCH = 0.3  # seconds
@@ -19,14 +24,14 @@ _BATCH = 0.3  # seconds
 @dataclass(frozen=True)
 class Pool:
     workers: int | None = None
-    executor: Any = None
+    executor: Executor | str | None = None
 
     def map(
-        self, job: Callable[[Any], Any], cases: Sequence[Any], seconds: float, label: str
-    ) -> list[Any]:
+        self, job: Callable[[Case], Value], cases: Sequence[Case], seconds: float, label: str
+    ) -> list[Value | SolverError]:
         """Each case's value, or the `SolverError` that it met. Each takes about `seconds`."""
         quick = self.workers is None and seconds * len(cases) < _WORTH_WORKERS
-        batch, found = _Batch(job), []
+        batch, found = partial(_each, job), []
         # A threaded sum rounds differently, and workers have one thread.
         with threadpool_limits(1), progress.task(label, len(cases), "run") as advance:
             if self.executor is None and (quick or self.workers == 1):
@@ -36,7 +41,7 @@ class Pool:
                 return found
             size = max(1, min(math.ceil(_BATCH / (seconds + 1e-3)), len(cases) // 16))
             batches = [cases[first : first + size] for first in range(0, len(cases), size)]
-            done: dict[int, list[Any]] = {}
+            done: dict[int, list[Value | SolverError]] = {}
             outcomes = map_cases(batch, batches, workers=self.workers, executor=self.executor)
             with contextlib.closing(outcomes):
                 for outcome in outcomes:
@@ -47,16 +52,12 @@ class Pool:
         return [value for index in sorted(done) for value in done[index]]
 
 
-@dataclass(frozen=True)
-class _Batch:
-    job: Callable[[Any], Any]
-
-    def __call__(self, cases: Sequence[Any]) -> list[Any]:
-        found = []
-        for case in cases:
-            try:
-                found.append(self.job(case))
-            except SolverError as error:
-                # A fresh one holds no traceback, and so none of the run's arrays.
-                found.append(SolverError(str(error)))
-        return found
+def _each(job: Callable[[Case], Value], cases: Sequence[Case]) -> list[Value | SolverError]:
+    found: list[Value | SolverError] = []
+    for case in cases:
+        try:
+            found.append(job(case))
+        except SolverError as error:
+            # A fresh one holds no traceback, and so none of the run's arrays.
+            found.append(SolverError(str(error)))
+    return found

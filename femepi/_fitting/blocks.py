@@ -5,11 +5,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._fem.space import space_of
 from femepi._model.groups import Groups
@@ -60,7 +61,7 @@ class Block:
     periodic: bool = False
 
     @classmethod
-    def of(cls, name: str, options: Mapping[str, Any], study: Setup, end: float) -> "Block":
+    def of(cls, name: str, options: Mapping[str, Unchecked], study: Setup, end: float) -> "Block":
         """With the periods that begin before `end`."""
         regions, groups = _members(options, study)
         smooth, pooled, period = (
@@ -118,17 +119,21 @@ def too_many() -> InputError:
     )
 
 
-def listing(cells: Mapping[Cell, float], study: Setup, held: Any) -> dict[str, Any]:
+def listing(cells: Mapping[Cell, float], study: Setup, held: Unchecked) -> dict[str, Unchecked]:
     """These numbers as a value of `study`, in place of `held`."""
     times = {cell.time: cell.time_in(study) for cell in cells if cell.time}
     regions, groups = (
         list(dict.fromkeys(filter(None, own)))
         for own in ([cell.region for cell in cells], [cell.group for cell in cells])
     )
-    axes = {"times": list(times.values()), "regions": regions, "groups": groups}
-    found: dict[str, Any] = {name: axis for name, axis in axes.items() if axis}
-    shape = [len(axis) for axis in found.values()]
-    found["values"] = np.reshape(list(cells.values()), shape).tolist()
+    axes: dict[str, Sequence[object]] = {
+        "times": list(times.values()),
+        "regions": regions,
+        "groups": groups,
+    }
+    axes = {name: axis for name, axis in axes.items() if axis}
+    values = np.reshape(list(cells.values()), [len(axis) for axis in axes.values()])
+    found = {**axes, "values": values.tolist()}
     if regions and not covers(study, regions):
         rest = held.get("default") if isinstance(held, Mapping) else held
         if not checks.is_number(rest):
@@ -144,7 +149,9 @@ def covers(study: Setup, regions: Sequence[str]) -> bool:
     return bool(zones_in(space_of(study.domain), list(regions)).all())
 
 
-def _members(options: Mapping[str, Any], study: Setup) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _members(
+    options: Mapping[str, Unchecked], study: Setup
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     groups, domain = Groups.of(study.groups), study.domain
     by = checks.texts(options.get("by", ()), "by")
     if "by" in options and not by:

@@ -3,13 +3,12 @@
 import datetime as dt
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from femepi._base import checks
 from femepi._base.arrays import Bools, Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.names import listed, shown
 from femepi._files.dates import date_readings
@@ -107,7 +106,7 @@ def _day_of_period(value: object, columns: list[Column], *, last: bool) -> objec
     return value if span is None else span[1] - dt.timedelta(1) if last else span[0]
 
 
-def _moment(value: Any, key: str) -> float | np.datetime64 | None:
+def _moment(value: Unchecked, key: str) -> float | np.datetime64 | None:
     if value is None or checks.is_number(value):
         return value if value is None else checks.number(value, key)
     if isinstance(value, np.datetime64):
@@ -137,7 +136,7 @@ def _days(
     return float((moment - origin) / _DAY)
 
 
-def _on_clock(times: NDArray[Any], origin: np.datetime64 | None) -> Floats:
+def _on_clock(times: np.ndarray, origin: np.datetime64 | None) -> Floats:
     return times if origin is None or times.dtype.kind != "M" else (times - origin) / _DAY
 
 

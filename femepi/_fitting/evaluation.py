@@ -2,8 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from femepi._fitting.blocks import Address
 from femepi._fitting.record import FitRecord, places_in, require_refits, warn_of_unvaried
 from femepi._fitting.unknowns import holds, with_values
 from femepi._planning.plans import simulate
+from femepi._simulation.controls import Schedule
 from femepi._simulation.declarations import Output
 from femepi._simulation.problem import problem_of
 from femepi._simulation.records.record import Record
@@ -44,7 +44,8 @@ def evaluate(
     places = taken or places
     warn_of_unvaried(fit, places, "the interval leaves")
     case = result.controlled
-    job = _Simulate(
+    job = partial(
+        _simulate,
         study.replace(fitting=None, output=Output(frames=2), end=case.end),
         dict(result.plan),
         places,
@@ -65,21 +66,20 @@ def evaluate(
     return central[1], baseline, averted, len(points) - len(kept)
 
 
-@dataclass(frozen=True)
-class _Simulate:
-    study: Setup
-    plan: Mapping[str, Any]
-    places: Mapping[int, Address]
-    step: float
-
-    def __call__(self, point: Floats) -> tuple[float, float]:
-        study = with_values(self.study, {at: float(point[k]) for k, at in self.places.items()})
-        # The result has already given the warnings that its study deserves.
-        with collected_warnings():
-            try:
-                result = simulate(problem_of(study.replace(step=self.step)), self.plan)
-            except SolverError:
-                result = simulate(problem_of(study.replace(step=None)), self.plan)
-            except InputError as error:
-                raise SolverError(str(error)) from None
-        return result.baseline.infections or 0.0, result.infections_averted or 0.0
+def _simulate(
+    study: Setup,
+    plan: Mapping[str, Schedule],
+    places: Mapping[int, Address],
+    step: float,
+    point: Floats,
+) -> tuple[float, float]:
+    study = with_values(study, {at: float(point[k]) for k, at in places.items()})
+    # The result has already given the warnings that its study deserves.
+    with collected_warnings():
+        try:
+            result = simulate(problem_of(study.replace(step=step)), plan)
+        except SolverError:
+            result = simulate(problem_of(study.replace(step=None)), plan)
+        except InputError as error:
+            raise SolverError(str(error)) from None
+    return result.baseline.infections or 0.0, result.infections_averted or 0.0

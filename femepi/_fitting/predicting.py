@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
@@ -20,6 +19,7 @@ from femepi._fitting.numerics.observations import Data, Sampler
 from femepi._fitting.tabled import Table, check_initial
 from femepi._fitting.unknowns import Unknown, parameterised
 from femepi._model.program import maps_of
+from femepi._model.scope import Value
 from femepi._simulation.controls import zones_in, zones_of_groups
 from femepi._simulation.declarations import Objective
 from femepi._simulation.problem import Problem
@@ -62,7 +62,7 @@ class Predictor:
         self._tape: Tape | None = None
         self._started: tuple[bytes, Floats] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         own = ("data", "names", "tables", "most_steps", "_resolution", "_observed", "_study")
         kept = {key: vars(self)[key] for key in (*own, "_free")}
         kept |= {"_engines": {}, "_samplers": {}, "_grids": {}}
@@ -82,7 +82,7 @@ class Predictor:
         """Raise what is wrong with the study as given, before trials make light of errors."""
         self._system  # noqa: B018
 
-    def changes(self, point: Floats) -> dict[str, Any]:
+    def changes(self, point: Floats) -> dict[str, Value]:
         """Each unknown's value at time 0."""
         first = {table.name: table.rows(point)[0][at] for table, at in self._seeding.items()}
         return dict(zip(self.names, point[self._free].tolist(), strict=True)) | first
@@ -315,7 +315,7 @@ class Predictor:
             return self._affine_slopes
         return self._initial_slopes(self.changes(point))
 
-    def _initial_slopes(self, changes: Mapping[str, Any]) -> dict[int, Floats]:
+    def _initial_slopes(self, changes: Mapping[str, Value]) -> dict[int, Floats]:
         problem = self.problem
         states = [sympy.Symbol(name) for name in problem.compartments]
         used, shape = problem.start.reach(states), (problem.space.nodes, problem.groups.count)
@@ -350,7 +350,9 @@ class Predictor:
     def _directions(self, point: Floats) -> list[Direction]:
         return self._along(self._slopes(point), self.changes(point))
 
-    def _along(self, initial: Mapping[int, Floats], changes: Mapping[str, Any]) -> list[Direction]:
+    def _along(
+        self, initial: Mapping[int, Floats], changes: Mapping[str, Value]
+    ) -> list[Direction]:
         mobility = self.problem.mobility
         return [
             Direction(

@@ -5,12 +5,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks, memory, progress
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, SolverError, warn
 from femepi._base.parallel import check_workers
 from femepi._fitting.batches import Pool
@@ -45,26 +44,20 @@ _FEW_PEOPLE = 3.0
 
 
 def fit_study(
-    study: Setup,
-    *,
-    bootstrap: int = 0,
-    seed: int = 0,
-    workers: int | None = None,
-    executor: Any = None,
-    resume: Path | None = None,
+    study: Setup, *, bootstrap: int, seed: int, pool: Pool, resume: Path | None = None
 ) -> FitRecord:
     """`resume` is a file that keeps the best point while the fit lasts, and that it starts from."""
     if checks.integer(bootstrap, "bootstrap", 0) > MOST_REFITS:
         raise InputError(f"bootstrap can be at most {MOST_REFITS:,}, not {bootstrap:,}.")
     seed = checks.integer(seed, "seed", 0)
-    check_workers(workers, executor)
+    check_workers(pool.workers, pool.executor)
     spec = read_spec(study.fitting, study.model)
     data, origin = read_cases(spec, study)
     study = study.replace(start=origin, end=study.end or float(data.times.max()))
     with _quietly():
         models, notes = _models(study, spec, data)
     with (bookmark := Bookmark(resume, models.unknowns, models.data)).kept():
-        return _fit(models, bookmark, notes, bootstrap, seed, Pool(workers, executor))
+        return _fit(models, bookmark, notes, bootstrap, seed, pool)
 
 
 def _quietly() -> AbstractContextManager[None]:
@@ -274,7 +267,7 @@ def _loss(spec: Spec, data: Data, *, priors: bool) -> Loss:
     manner = spec.dispersion or ("series" if priors else "shared")
     usual = None if isinstance(manner, str) else manner
     given = {one.name: one.dispersion or usual for one in spec.observations}
-    families: dict[str, list[Any]] = {}
+    families: dict[str, list[Ints]] = {}
     for one, part in zip(data.series, data.parts, strict=True):
         if given[one.source] is None:
             families.setdefault(one.source, []).append(np.arange(part.start, part.stop))

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
 from femepi._base.arrays import Floats
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._fitting.blocks import Address
@@ -17,6 +17,8 @@ from femepi._fitting.unknowns import place_in
 from femepi._simulation.setup import Setup
 
 COLUMNS = ("estimate", "mean", "sd", "low", "high", "identified", "on_bound")
+_Known = float | None
+EstimateRow = tuple[str, _Known, _Known, _Known, _Known, _Known, bool, str | None]
 
 
 def interval(samples: Floats) -> Floats:
@@ -57,26 +59,29 @@ class Curve:
     dispersion: float | None = None
 
 
+class Method(TypedDict):
+    """How the fit was made, as `summary.json` says it."""
+
+    loss_function: str
+    interval_method: str
+    bands: NotRequired[str]  # older fits lack it
+    seed: int
+    observations: int
+    iterations: int
+    steps: int
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Details:
     unknowns: tuple[Estimated, ...]
-
     samples: Floats
-
     curves: tuple[Curve, ...]
-
-    method: Mapping[str, Any]
-
-    file: Mapping[str, Any] | None = None  # the tables of `fitted.toml`
-
+    method: Method
+    file: Mapping[str, Unchecked] | None = None  # the tables of `fitted.toml`
     totals: tuple[Curve, ...] = ()  # of each source whose series are by region
-
     rates: tuple[Rate, ...] = ()
-
     origin: float | None = None  # the last time that was fitted, from which horizons count
-
     forecasts: tuple[Forecast, ...] = ()
-
     backtest: tuple[Trial, ...] = ()
 
 
@@ -84,7 +89,7 @@ class Details:
 class FitRecord:
     """What a fit found. `Fit` describes the fields."""
 
-    study: "Setup"
+    study: Setup
     loss: float
     r0: float | None
     r0_interval: tuple[float, ...] | None
@@ -118,26 +123,20 @@ class FitRecord:
         return len(self.details.samples)
 
 
-def estimate_rows(fit: FitRecord) -> list[list[Any]]:
+def estimate_rows(fit: FitRecord) -> list[EstimateRow]:
     """Name and `COLUMNS`, with None for what is not known or not finite."""
-    means = (
-        fit.details.samples.mean(axis=0).tolist()
-        if fit.refits
-        else [math.nan] * len(fit.details.unknowns)
-    )
-    return [
-        [
-            one.name,
-            *(v if math.isfinite(v) else None for v in (one.value, mean, one.sd, *one.interval)),
-            *(one.identified, one.on_bound),
-        ]
-        for one, mean in zip(fit.details.unknowns, means, strict=True)
-    ]
+    unknowns, rows = fit.details.unknowns, []
+    means = fit.details.samples.mean(axis=0).tolist() if fit.refits else [math.nan] * len(unknowns)
+    for one, found in zip(unknowns, means, strict=True):
+        numbers = (one.value, found, one.sd, *one.interval)
+        value, mean, sd, low, high = (v if math.isfinite(v) else None for v in numbers)
+        rows.append((one.name, value, mean, sd, low, high, one.identified, one.on_bound))
+    return rows
 
 
 def has_draws(fit: FitRecord) -> bool:
     """Whether the sample comes from the Laplace approximation, and not from refits."""
-    return bool(fit.details.method["interval_method"] == "Laplace")
+    return fit.details.method["interval_method"] == "Laplace"
 
 
 def warn_of_unvaried(fit: FitRecord, places: Collection[int], subject: str) -> None:
@@ -152,7 +151,7 @@ def require_refits(fit: FitRecord) -> None:
         raise InputError("this fit has no bootstrap sample. Fit again with bootstrap=200.")
 
 
-def places_in(fit: FitRecord, study: "Setup", keep: Collection[str] = ()) -> dict[int, Address]:
+def places_in(fit: FitRecord, study: Setup, keep: Collection[str] = ()) -> dict[int, Address]:
     """Where each estimate that this study can take belongs in it."""
     if not isinstance(study, Setup):
         raise InputError(f"a fit applies to a femepi.Study, not to {shown(study)}.")

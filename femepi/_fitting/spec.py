@@ -1,12 +1,13 @@
 """The `[fit]` table, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import sympy
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
 from femepi._files.columns.timing import PERIODS
@@ -17,6 +18,8 @@ from femepi._fitting.numerics.resampling import RESAMPLINGS
 from femepi._model.model import Model
 from femepi._model.network import network_of
 from femepi._model.parse import parse
+
+Checked = TypeVar("Checked")
 
 MOST_STARTS = 10_000
 MOST_AHEAD = 3660
@@ -35,14 +38,14 @@ class Observation:
 
     name: str
     expression: sympy.Expr
-    source: Mapping[str, Any]
+    source: Mapping[str, Unchecked]
     column: str
     count: str | None
     offset: float | None
     where: tuple[str, ...]
     by_region: bool
     sd: float | str | None
-    groups: Any = None
+    groups: Unchecked = None
     delay: Delay | None = None
     dispersion: float | None = None
 
@@ -54,9 +57,9 @@ class Observation:
 @dataclass(frozen=True, eq=False)
 class Spec:
     observations: tuple[Observation, ...]
-    estimate: Mapping[str, Any]
-    first: Any
-    last: Any
+    estimate: Mapping[str, Unchecked]
+    first: Unchecked
+    last: Unchecked
     loss: str
     dispersion: float | str | None  # a number, or how it is to be estimated
     starts: int
@@ -67,7 +70,7 @@ class Spec:
     tolerance: float | None
 
 
-def read_spec(table: Any, model: Model) -> Spec:
+def read_spec(table: Unchecked, model: Model) -> Spec:
     if table is None:
         raise InputError(
             "the study has no [fit] table. Add one with data, observe and estimate; "
@@ -109,30 +112,34 @@ def read_spec(table: Any, model: Model) -> Spec:
     )
 
 
-def _dispersion(value: Any, key: str) -> float | str:
+def _dispersion(value: Unchecked, key: str) -> float | str:
     if isinstance(value, str):
         return checks.choice(value, key, _DISPERSIONS)
     return checks.positive(value, key)
 
 
-def _horizon(value: Any, key: str) -> float:
+def _horizon(value: Unchecked, key: str) -> float:
     if not 0 <= checks.number(value, key) <= MOST_AHEAD:
         raise InputError(f"{key} must be from 0 to {MOST_AHEAD:,}, not {shown(value)}.")
     return float(value)
 
 
-def _delay(value: Any, key: str) -> Delay:
+def _delay(value: Unchecked, key: str) -> Delay:
     if not isinstance(value, Mapping) or value.keys() != {"mean", "sd"}:
         raise InputError(f"{key} needs a mean and an sd, as in {{ mean = 5, sd = 3 }}.")
     mean, sd = (checks.positive(value[name], f"{key}.{name}") for name in ("mean", "sd"))
     return Delay(mean, max(sd, 1e-4 * mean))
 
 
-def _optional(table: Mapping[str, Any], name: str, check: Any, key: str) -> Any:
+def _optional(
+    table: Mapping[str, Unchecked], name: str, check: Callable[[Unchecked, str], Checked], key: str
+) -> Checked | None:
     return check(table[name], f"{key}.{name}") if name in table else None
 
 
-def _observation(name: str, value: Any, shared: Mapping[str, Any], model: Model) -> Observation:
+def _observation(
+    name: str, value: Unchecked, shared: Mapping[str, Unchecked], model: Model
+) -> Observation:
     key = f"fit.observe.{name}"
     if isinstance(value, str):
         value = {"flow" if _is_route(value) else "total": value}

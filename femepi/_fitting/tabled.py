@@ -6,7 +6,6 @@ name in the program.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
@@ -83,7 +82,7 @@ def tabulated(
     return with_tables(study, tables), found
 
 
-def beyond_the_plan(problem: Problem, observed: Mapping[str, Any]) -> set[str]:
+def beyond_the_plan(problem: Problem, observed: Mapping[str, sympy.Expr]) -> set[str]:
     """The names that act other than point by point: in matrices, lengths and times of switches."""
     scope, uses = problem.start, problem.values.uses
     written = [*scope.definitions.values(), *(value for _, value in uses), *observed.values()]

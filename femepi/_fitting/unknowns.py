@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, count, pairwise
-from typing import Any
 
 import numpy as np
 import sympy
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, shown, suggest
 from femepi._fitting.blocks import MOST_UNKNOWNS, PRIORS, Address, Block, Cell, listing, too_many
@@ -42,7 +42,7 @@ def name_of(address: Address) -> str:
     return ".".join(address[1:] if address[0] == "parameters" else address)
 
 
-def read_unknowns(table: Mapping[str, Any], study: Setup, end: float = 0.0) -> list[Unknown]:
+def read_unknowns(table: Mapping[str, Unchecked], study: Setup, end: float = 0.0) -> list[Unknown]:
     """With a value for each period that begins before `end`."""
     found: list[Unknown] = []
     for parts, options in _entries(table, ()):
@@ -92,7 +92,7 @@ def box_of(unknowns: Sequence[Unknown]) -> Box:
     return Box(lower, upper, np.where(start == 0, 1, np.abs(start)))
 
 
-def with_values(study: Setup, values: Mapping[Address, Any]) -> Setup:
+def with_values(study: Setup, values: Mapping[Address, float]) -> Setup:
     tables = tables_of(study)
     listings: dict[Address, dict[Cell, float]] = {}
     for address, value in values.items():
@@ -162,24 +162,24 @@ def place_in(study: Setup, address: Address, *, spatial: bool) -> Address | None
     return address if isinstance(held, Mapping) or regions else (table, name)
 
 
-def tables_of(study: Setup) -> dict[str, Any]:
+def tables_of(study: Setup) -> dict[str, Unchecked]:
     held = (study.model.parameters, study.model.diffusion, study.initial)
     return {name: dict(table) for name, table in zip(_TABLES, held, strict=True)}
 
 
-def with_tables(study: Setup, tables: Mapping[str, Any]) -> Setup:
+def with_tables(study: Setup, tables: Mapping[str, Unchecked]) -> Setup:
     model = replace(study.model, parameters=tables["parameters"], diffusion=tables["diffusion"])
     return study.replace(model=model, initial=tables["initial"])
 
 
-def _spelled(table: Mapping[str, Any], part: str, depth: int) -> str:
+def _spelled(table: Mapping[str, object], part: str, depth: int) -> str:
     """A region as this table spells it. Names of parameters and compartments are exact."""
     if depth < 2 or part in table:
         return part
     return next((key for key in table if fold(key) == fold(part)), part)
 
 
-def _put(held: Any, address: Address, value: Any, depth: int = 0) -> Any:
+def _put(held: Unchecked, address: Address, value: object, depth: int = 0) -> Unchecked:
     if not address:
         return value
     table = dict(held) if isinstance(held, Mapping) else {"default": held}
@@ -187,7 +187,9 @@ def _put(held: Any, address: Address, value: Any, depth: int = 0) -> Any:
     return {**table, key: _put(table.get(key, 0), address[1:], value, depth + 1)}
 
 
-def _entries(table: Mapping[str, Any], above: Address) -> Iterator[tuple[Address, dict[str, Any]]]:
+def _entries(
+    table: Mapping[str, Unchecked], above: Address
+) -> Iterator[tuple[Address, dict[str, Unchecked]]]:
     for key, value in checks.table(table, "fit.estimate").items():
         parts = (*above, *key.split("."))
         label = "fit.estimate." + ".".join(parts)
@@ -201,7 +203,7 @@ def _entries(table: Mapping[str, Any], above: Address) -> Iterator[tuple[Address
             yield parts, checks.table(value, label, _OPTIONS)
 
 
-def _is_entry(name: Any, value: Any) -> bool:
+def _is_entry(name: object, value: object) -> bool:
     """Whether this is an entry of its own, and no option. A region may be called `prior`."""
     if isinstance(value, Mapping):
         return name != "prior" or "min" in value
@@ -211,14 +213,14 @@ def _is_entry(name: Any, value: Any) -> bool:
     return isinstance(value, list | tuple) and not words and name != "prior"
 
 
-def _bound(value: Any, key: str) -> float:
+def _bound(value: Unchecked, key: str) -> float:
     if isinstance(value, float) and math.isinf(value):
         return value
     return checks.number(value, f"each bound (min and max) of {key}")
 
 
 def _members(
-    parts: Address, options: Mapping[str, Any], block: Block, study: Setup
+    parts: Address, options: Mapping[str, Unchecked], block: Block, study: Setup
 ) -> tuple[list[str], list[Address], list[float]]:
     """The name, address and start of each unknown of an entry."""
     model = study.model
@@ -320,8 +322,8 @@ def holds(study: Setup, address: Address, value: float) -> bool:
     return checks.is_number(held := _held(study, address)) and held == value
 
 
-def _held(study: Setup, address: Address) -> Any:
-    value: Any = tables_of(study)
+def _held(study: Setup, address: Address) -> Unchecked:
+    value: Unchecked = tables_of(study)
     for depth, part in enumerate(address):
         if isinstance(value, Mapping):
             value = value.get(

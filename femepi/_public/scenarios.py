@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from concurrent.futures import Executor
 
 import numpy as np
 
 from femepi._base import checks
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._files.tables import read_table
@@ -21,7 +21,7 @@ from femepi._storage.fits import load_fit
 from femepi._storage.study_files import parse_setting
 from femepi._storage.study_tables import to_tables
 
-Settings = dict[str, Any]
+Settings = dict[str, Unchecked]
 _SAMPLES = 20
 _FEWEST_UNSEEN, _MOST_UNSEEN = 8, 20
 _MOST_SHOWN = 4
@@ -30,7 +30,9 @@ _NAMES = ("scenario", "name")  # a table's column that is no key
 _SHARED = ("domain", "regions", "time", "controls", "solver", "output", "scenarios", "fit", "title")
 
 
-def family_of(study: Setup, workers: int | None = None, executor: Any = None) -> Family:
+def family_of(
+    study: Setup, workers: int | None = None, executor: Executor | str | None = None
+) -> Family:
     if (spec := study.scenarios) is None:
         return Family(workers=workers, executor=executor)
     central = study.replace(scenarios=None)
@@ -85,14 +87,14 @@ def _variant(central: Setup, settings: Settings, k: int, planned: int, name: str
     return Variant(name, settings, study)
 
 
-def _text(settings: Mapping[str, Any]) -> str:
+def _text(settings: Mapping[str, object]) -> str:
     parts = [
         f"{k} = {f'{v:.6g}' if checks.is_number(v) else shown(v)}" for k, v in settings.items()
     ]
     return ", ".join(parts[:_MOST_SHOWN] + ["..."] * (len(parts) > _MOST_SHOWN))
 
 
-def _side_by_side(given: Any, key: str) -> list[Settings]:
+def _side_by_side(given: Unchecked, key: str) -> list[Settings]:
     lists = _dotted(checks.table(given, key), key)
     counts = {len(values) for values in lists.values()}
     if len(counts) != 1 or not 0 < max(counts) <= MOST_SCENARIOS:
@@ -104,9 +106,11 @@ def _side_by_side(given: Any, key: str) -> list[Settings]:
     return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
 
 
-def _dotted(table: Mapping[str, Any], key: str, above: str = "") -> dict[str, list[Any]]:
+def _dotted(
+    table: Mapping[str, Unchecked], key: str, above: str = ""
+) -> dict[str, list[Unchecked]]:
     """Without quotes, TOML reads a dotted key as tables within tables."""
-    lists: dict[str, list[Any]] = {}
+    lists: dict[str, list[Unchecked]] = {}
     for name, values in table.items():
         split_key(name := above + name)
         if isinstance(values, Mapping):
@@ -118,12 +122,12 @@ def _dotted(table: Mapping[str, Any], key: str, above: str = "") -> dict[str, li
     return lists
 
 
-def _of_table(source: Any, study: Setup) -> tuple[list[Settings], list[str]]:
+def _of_table(source: Unchecked, study: Setup) -> tuple[list[Settings], list[str]]:
     """A column that is a parameter's bare name stands for its key."""
     is_path = isinstance(source, str | os.PathLike)
     table = read_table(study.folder / source if is_path else source)
     label = table.find(*_NAMES)
-    lists: dict[str, list[Any]] = {}
+    lists: dict[str, list[Unchecked]] = {}
     for column in table.columns:
         if column == label:
             continue
@@ -155,19 +159,20 @@ def _of_fit(spec: Scenarios, study: Setup) -> tuple[list[Settings], list[Setting
     unknowns = fit.details.unknowns
     warn_of_unvaried(fit, places, "the scenarios leave")
     found, names = [], []
-    for point in points[: count + int(np.clip(count, _FEWEST_UNSEEN, _MOST_UNSEEN))]:
+    for point in points[: count + _unseen_count(count)]:
         tables = to_tables(with_values(study, {at: float(point[k]) for k, at in places.items()}))
         found.append({".".join(at[:2]): tables[at[0]][at[1]] for at in places.values()})
         names.append(_text({unknowns[k].name: point[k] for k in places}))
     return found[:count], found[count:], names
 
 
+def _unseen_count(planned: int) -> int:
+    return min(max(planned, _FEWEST_UNSEEN), _MOST_UNSEEN)
+
+
 def _between(planned: Sequence[Settings]) -> list[Settings]:
     """Seeded points on the lines between pairs. None, if the scenarios differ in no number."""
-    count, random = (
-        int(np.clip(len(planned), _FEWEST_UNSEEN, _MOST_UNSEEN)),
-        np.random.default_rng(0),
-    )
+    count, random = _unseen_count(len(planned)), np.random.default_rng(0)
     found = []
     for share in (random.permutation(count) + 0.5) / count if len(planned) > 1 else ():
         first, second = (planned[k] for k in random.choice(len(planned), 2, replace=False))
@@ -177,7 +182,7 @@ def _between(planned: Sequence[Settings]) -> list[Settings]:
     return found
 
 
-def _mixed(first: Any, second: Any, share: float) -> Any:
+def _mixed(first: Unchecked, second: Unchecked, share: float) -> Unchecked:
     """What is no number comes from the nearer of the two."""
     if checks.is_number(first) and checks.is_number(second) and first != second:
         return first + share * (second - first)

@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from femepi._base import checks
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError
 from femepi._base.frozen import altered
 from femepi._geometry.meshes.terrain import Terrain
@@ -21,7 +20,7 @@ from femepi._storage.study_tables import (
 )
 
 
-def set_up(tables: Mapping[str, Any], folder: Path, domain: Terrain | None = None) -> Setup:
+def set_up(tables: Mapping[str, Unchecked], folder: Path, domain: Terrain | None = None) -> Setup:
     """The study that these tables describe, on `domain` if it is already built."""
     study = from_tables(tables, folder, domain)
     if "domain" not in tables:
@@ -36,7 +35,7 @@ def set_up(tables: Mapping[str, Any], folder: Path, domain: Terrain | None = Non
     )
 
 
-def changed(study: Setup, settings: Mapping[str, Any]) -> Setup:
+def changed(study: Setup, settings: Mapping[str, Unchecked]) -> Setup:
     source = (study.domain and study.domain._tables) or {}
     before = {**to_tables(study), **plain(source)}
     tables = apply_settings(before, settings)
@@ -45,7 +44,7 @@ def changed(study: Setup, settings: Mapping[str, Any]) -> Setup:
     if moved and (source or domain is None):
         domain = None
     elif moved and domain is not None:
-        size: Any = settings.get("domain.size")
+        size: Unchecked = settings.get("domain.size")
         if moved != {"domain.size"} or (domain := domain.remeshed(size)) is None:
             raise InputError(
                 f"cannot set {', '.join(sorted(moved))} on a domain that was not built from a "

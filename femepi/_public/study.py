@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.frozen import recast
 from femepi._fitting.forecasts.scores import require_backtest
@@ -91,7 +93,7 @@ class Study(Setup):
 
     @classmethod
     def load(
-        cls, source: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None
+        cls, source: str | os.PathLike[str], *, settings: Mapping[str, Unchecked] | None = None
     ) -> "Study":
         """Read a study file, or a bundled study by name. `settings` change it, by dotted keys."""
         path = study_path(source)
@@ -104,11 +106,13 @@ class Study(Setup):
             problem_of(study).mobility.movements()
         return study
 
-    def with_settings(self, settings: Mapping[str, Any]) -> "Study":
+    def with_settings(self, settings: Mapping[str, Unchecked]) -> "Study":
         """A copy changed by the study file's dotted keys, as in `{"parameters.beta": 0.3}`."""
         return as_study(changed(self, settings))
 
-    def run(self, *, workers: int | None = None, executor: Any = None) -> "Result":
+    def run(
+        self, *, workers: int | None = None, executor: Executor | str | None = None
+    ) -> "Result":
         """Optimise if there is anything to optimise, or else simulate; then follow `output`.
 
         Scenarios run on `workers` local processes, on an `executor`, or at a Dask address.
@@ -122,13 +126,19 @@ class Study(Setup):
             result = over_scenarios(plans.simulate(problem, None), family)
         return as_result(alternatives.with_alternatives(result, family))
 
-    def baseline(self, *, workers: int | None = None, executor: Any = None) -> "Result":
+    def baseline(
+        self, *, workers: int | None = None, executor: Executor | str | None = None
+    ) -> "Result":
         """Simulate with every control at its minimum. A free end is taken at its latest."""
         family = family_of(self, workers, executor)
         return as_result(over_scenarios(run_baseline(problem_of(self)), family))
 
     def simulate(
-        self, plan: Any = None, *, workers: int | None = None, executor: Any = None
+        self,
+        plan: Unchecked = None,
+        *,
+        workers: int | None = None,
+        executor: Executor | str | None = None,
     ) -> "Result":
         """The baseline, beside the fixed controls and `plan`, if there are any.
 
@@ -139,13 +149,17 @@ class Study(Setup):
         return as_result(over_scenarios(plans.simulate(problem_of(self), plan), family))
 
     def optimize(
-        self, *, start: Any = None, workers: int | None = None, executor: Any = None
+        self,
+        *,
+        start: Unchecked = None,
+        workers: int | None = None,
+        executor: Executor | str | None = None,
     ) -> "Result":
         """The baseline and the best plan, searched from the plan `start` if one is given."""
         problem, family = problem_of(self), family_of(self, workers, executor)
         return as_result(optimise(problem, plans.resolved_plan(problem, start)[0], family))
 
-    def compare(self, plan: Any = None) -> Comparison:
+    def compare(self, plan: Unchecked = None) -> Comparison:
         """A plan beside no action, and beside its doses shared out by rules of thumb.
 
         `plan` is anything that `simulate` takes. By default it is the optimal one.
@@ -193,10 +207,10 @@ class Study(Setup):
         self,
         *,
         bootstrap: int = 0,
-        backtest: Iterable[Any] = (),
+        backtest: Iterable[Unchecked] = (),
         seed: int = 0,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | str | None = None,
         resume: str | os.PathLike[str] | None = None,
     ) -> "Fit":
         """Estimate the unknowns of `fitting`, with intervals from `bootstrap` refits.
@@ -204,10 +218,11 @@ class Study(Setup):
         For each date or time in `backtest`, it also fits up to there and scores the forecast.
         The file `resume` keeps the best point of a fit that is cut short, and the next goes on.
         """
+        from femepi._fitting.batches import Pool
         from femepi._fitting.forecasts.backtest import fit_and_backtest
 
-        options = {"bootstrap": bootstrap, "seed": seed, "workers": workers, "executor": executor}
-        found = fit_and_backtest(self, backtest, resume=resume and Path(resume), **options)
+        pool, path = Pool(workers, executor), Path(resume) if resume else None
+        found = fit_and_backtest(self, backtest, bootstrap, seed, pool, path)
         return recast(Fit, found, details=replace(found.details, file=file_tables(found.study)))
 
     def __repr__(self) -> str:
@@ -297,7 +312,7 @@ class Result(Record):
 
         return view(self, name, show)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         """The content of `summary.json`."""
         return summary(self)
 
@@ -444,7 +459,7 @@ class Fit(FitRecord):
         *,
         samples: int = 200,
         workers: int | None = None,
-        executor: Any = None,
+        executor: Executor | str | None = None,
     ) -> Evaluation:
         """The infections that a result's plan averts under each of the first `samples` refits."""
         from femepi._fitting.batches import Pool
@@ -452,7 +467,7 @@ class Fit(FitRecord):
 
         return Evaluation(*evaluate(self, result, samples, Pool(workers, executor)))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         """The content of `summary.json`."""
         return fit_summary(self)
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
 
+from femepi._base.checks import Unchecked
 from femepi._files.archive import opened, package_versions, write_archive
 from femepi._files.publishing import Draft
 from femepi._files.writing import relative_path
@@ -14,14 +14,21 @@ from femepi._fitting.outlook import Forecast, Rate, Trial
 from femepi._fitting.record import COLUMNS, Curve, Details, Estimated, FitRecord, estimate_rows
 from femepi._storage import summary as run_summary
 from femepi._storage.resolved import from_resolved, to_resolved
+from femepi._storage.results import tupled
 
 FORMAT = 2  # of the saved fit
-_LISTED = {"curves": Curve, "totals": Curve, "rates": Rate, "forecasts": Forecast}
+_LISTED = {
+    "unknowns": Estimated,
+    "curves": Curve,
+    "totals": Curve,
+    "rates": Rate,
+    "forecasts": Forecast,
+}
 
 
-def fit_summary(fit: FitRecord) -> dict[str, Any]:
+def fit_summary(fit: FitRecord) -> dict[str, object]:
     rows = {name: dict(zip(COLUMNS, rest, strict=True)) for name, *rest in estimate_rows(fit)}
-    content = {
+    content: dict[str, object] = {
         "loss": fit.loss,
         "estimates": fit.estimates,
         "unidentified": fit.unidentified,
@@ -49,7 +56,7 @@ def fit_summary(fit: FitRecord) -> dict[str, Any]:
     }
 
 
-def _backtest(fit: FitRecord) -> dict[str, Any]:
+def _backtest(fit: FitRecord) -> dict[str, object]:
     trials = fit.details.backtest
     scores = [scores_by_source(one.forecasts, fit.study) for one in trials]
     dates = [
@@ -69,7 +76,6 @@ def store_fit(fit: FitRecord, draft: Draft) -> None:
     content |= {
         "versions": package_versions(),
         "study": to_resolved(fit.study),
-        "unknowns": [asdict(one) for one in fit.details.unknowns],
         **{key: [vars(one) for one in content[key]] for key in _LISTED},
         "backtest": [
             vars(trial) | {"forecasts": [vars(one) for one in trial.forecasts]}
@@ -83,19 +89,17 @@ def store_fit(fit: FitRecord, draft: Draft) -> None:
 def load_fit(folder: Path) -> FitRecord:
     with opened(folder, "fit", FORMAT, made_by="femepi fit", verb="fit") as (content, folder):
         content["study"] = from_resolved(content["study"], folder)
-        content["unknowns"] = [Estimated(**_tupled(one)) for one in content["unknowns"]]
+        content = tupled(content) | {"file": _anchored(content["file"], folder)}
         for key in _LISTED.keys() & content.keys():
-            content[key] = [_LISTED[key](**_tupled(one)) for one in content[key]]
-        content["backtest"] = [_trial(**one) for one in content.get("backtest", ())]
-        content["file"] = _anchored(content["file"], folder)
-        content = _tupled(content)
+            content[key] = tuple(_LISTED[key](**one) for one in content[key])
+        content["backtest"] = tuple(_trial(**one) for one in content.get("backtest", ()))
         kept = content.keys() & {item.name for item in fields(Details)}
         content["details"] = Details(**{name: content[name] for name in kept})
         return FitRecord(**{item.name: content[item.name] for item in fields(FitRecord)})
 
 
-def _trial(origin: float, forecasts: list[dict[str, Any]], notes: list[str]) -> Trial:
-    return Trial(origin, tuple(Forecast(**_tupled(one)) for one in forecasts), tuple(notes))
+def _trial(origin: float, forecasts: Unchecked, notes: tuple[str, ...]) -> Trial:
+    return Trial(origin, tuple(Forecast(**one) for one in forecasts), notes)
 
 
 def _portable(value: object, folder: Path) -> object:
@@ -120,7 +124,3 @@ def _anchored(value: object, folder: Path) -> object:
         case list():
             return [_anchored(item, folder) for item in value]
     return value
-
-
-def _tupled(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in table.items()}

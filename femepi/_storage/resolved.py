@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from femepi._base import progress
+from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import collected_warnings
 from femepi._fem.space import Assembled, space_of
 from femepi._fem.transport.custom import form_matrix
@@ -21,13 +23,13 @@ from femepi._simulation.movement.borders import rims_of
 from femepi._simulation.movement.journeys import JOURNEY_OPTIONS, read_journeys
 from femepi._simulation.problem import problem_of
 from femepi._simulation.setup import Setup
-from femepi._storage.group_tables import with_group_data
-from femepi._storage.study_tables import from_tables, to_tables
+from femepi._storage.study_tables import Tables, from_tables, to_tables
 
 _OF_VALUES = ("initial", "parameters", "diffusion", "drift", "travel", "commuting")
 
 
-def to_resolved(study: Setup) -> dict[str, Any]:
+@progress.show_progress(False)  # the run has said how it read its files
+def to_resolved(study: Setup) -> Tables:
     tables, domain = to_tables(study), study.domain
     # Observations are the fit's input, and a run does not read them.
     tables.pop("fit", None)
@@ -35,7 +37,7 @@ def to_resolved(study: Setup) -> dict[str, Any]:
     tables["diffusion"] = {k: v for k, v in tables["diffusion"].items() if k not in forms}
     with collected_warnings():  # the run has given them
         _hold_data(tables, study)
-    with_group_data(tables, study)
+    _hold_group_data(tables, study)
     if domain is None:
         return {"tables": tables, "domain": None, "operators": {}}
     for table in (
@@ -63,7 +65,7 @@ def to_resolved(study: Setup) -> dict[str, Any]:
     }
 
 
-def from_resolved(content: Mapping[str, Any], folder: Path) -> Setup:
+def from_resolved(content: Mapping[str, Unchecked], folder: Path) -> Setup:
     tables, domain = dict(content["tables"]), None
     if content["domain"] is not None:
         domain = from_arrays(**content["domain"])
@@ -75,7 +77,7 @@ def from_resolved(content: Mapping[str, Any], folder: Path) -> Setup:
     return from_tables(tables, folder, domain)
 
 
-def _hold_data(tables: dict[str, Any], study: Setup) -> None:
+def _hold_data(tables: Tables, study: Setup) -> None:
     """Put the numbers of each value from data in place of the name of its file."""
     owners = {key: tables.get(key, {}) for key in _OF_VALUES}
     owners |= {f"controls.{name}": control for name, control in tables["controls"].items()}
@@ -88,9 +90,25 @@ def _hold_data(tables: dict[str, Any], study: Setup) -> None:
                 table[name] = problem_of(study).values.sources.stored(value, f"{key}.{name}")
 
 
+def _hold_group_data(tables: Tables, study: Setup) -> None:
+    """Put matrices, residents and counts by group into `tables`, in place of their sources."""
+    if study.groups is None:
+        return
+    read = problem_of(study).values.by_group
+    if read.residents is not None:
+        tables["groups"]["population"] = read.residents
+    for key, found in read.loaded.items():
+        *path, name = key.split(".", 2 if key.startswith("controls.") else 1)
+        table = tables
+        for part in path:
+            table = table[part]
+        if name in table:
+            table[name] = {read.groups.key: np.asarray(found)}
+
+
 def _listed_journeys(
-    spec: Mapping[str, Any], section: str, domain: Terrain, folder: Path
-) -> dict[str, Any]:
+    spec: Mapping[str, Unchecked], section: str, domain: Terrain, folder: Path
+) -> dict[str, object]:
     regions, journeys = read_journeys(spec, Matcher.of(domain), folder, section)
     origins, destinations = np.nonzero(~np.isnan(journeys))
     table = {
@@ -101,9 +119,9 @@ def _listed_journeys(
     return {k: v for k, v in spec.items() if k not in JOURNEY_OPTIONS} | {"table": table}
 
 
-def _border_forms(tables: dict[str, Any], study: Setup) -> list[Any]:
+def _border_forms(tables: Tables, study: Setup) -> list[object]:
     """Take the forms out of the borders. A linear one is an outflow at the nodes, and stays so."""
-    found = []
+    found: list[object] = []
     for k, kind, name, rim in rims_of(study):
         table = tables["borders"][k][kind]
         if is_linear(table[name]):
@@ -113,11 +131,11 @@ def _border_forms(tables: dict[str, Any], study: Setup) -> list[Any]:
     return found
 
 
-def _entries(domain: Terrain, matrix: sparse.csr_array) -> list[Any]:
+def _entries(domain: Terrain, matrix: sparse.csr_array) -> list[Ints | Floats]:
     order, entries = space_of(domain).order, matrix.tocoo()
     return [order[entries.row], order[entries.col], entries.data]
 
 
-def _assembled(domain: Terrain, entries: list[Any]) -> Assembled:
+def _assembled(domain: Terrain, entries: Unchecked) -> Assembled:
     rows, columns, values = entries
     return Assembled(sparse.coo_array((values, (rows, columns)), (len(domain.points),) * 2))

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
 
+from femepi._base.checks import Unchecked
 from femepi._files.archive import Written, opened, write_archive
 from femepi._files.publishing import Draft
 from femepi._geometry.meshes.terrain import Terrain
@@ -70,26 +70,24 @@ def _listed(result: Record) -> Setup:
     return result.study.replace(scenarios=Scenarios(vary=vary, unseen=unseen, risk=spread.risk))
 
 
-def _spread(content: dict[str, Any]) -> Spread:
-    def scenario(table: dict[str, Any]) -> Scenario:
-        plans = {name: Fared(**_tupled(own)) for name, own in table["plans"].items()}
+def _spread(content: dict[str, Unchecked]) -> Spread:
+    def scenario(table: dict[str, Unchecked]) -> Scenario:
+        plans = {name: Fared(**tupled(own)) for name, own in table["plans"].items()}
         return Scenario(name=table["name"], settings=table["settings"], plans=plans)
 
-    sets: dict[str, Any] = {
-        key: tuple(map(scenario, content[key])) for key in ("planned", "unseen")
-    }
-    return Spread(**content | sets)
+    content = content | {key: tuple(map(scenario, content[key])) for key in ("planned", "unseen")}
+    return Spread(**content)
 
 
-def _with_outcomes(content: dict[str, Any]) -> dict[str, Any]:
-    content = _tupled(content)
+def _with_outcomes(content: dict[str, Unchecked]) -> dict[str, Unchecked]:
+    content = tupled(content)
     content["outcomes"] = tuple(Outcome(**table) for table in content["outcomes"])
     if "baseline" in content:
         content["baseline"] = Outcome(**content["baseline"])
     return content
 
 
-def _case_content(case: Simulation) -> dict[str, Any]:
+def _case_content(case: Simulation) -> dict[str, object]:
     content = {item.name: getattr(case, item.name) for item in fields(case)} | vars(case.trace)
     del content["trace"], content["domain"]
     content["split"] = case.trace.split and vars(case.trace.split)
@@ -99,35 +97,36 @@ def _case_content(case: Simulation) -> dict[str, Any]:
     return content
 
 
-def _case(content: dict[str, Any], domain: Terrain | None) -> Simulation:
+def _case(content: dict[str, Unchecked], domain: Terrain | None) -> Simulation:
     content = {
         **content,
         "domain": domain,
         "infected": tuple(content["infected"]),
-        "split": content.get("split") and Split(**_tupled(content["split"])),
+        "split": content.get("split") and Split(**tupled(content["split"])),
         "constraints": tuple(content.get("constraints", ())),
         "limits": tuple(map(_attained, content.get("limits", ()))),
-        "plan": {name: Schedule(**_tupled(table)) for name, table in content["plan"].items()},
+        "plan": {name: Schedule(**tupled(table)) for name, table in content["plan"].items()},
         "optimisation": content["optimisation"] and _optimisation(content["optimisation"]),
     }
     trace = {item.name: content.pop(item.name) for item in fields(Trace) if item.name in content}
     return Simulation(**content, trace=Trace(**trace))
 
 
-def _optimisation(content: dict[str, Any]) -> Optimisation:
+def _optimisation(content: dict[str, Unchecked]) -> Optimisation:
     ends = content["end_search"]
     constraints = tuple(map(_attained, content["constraints"]))
-    parts = {"constraints": constraints, "end_search": ends and EndSearch(**_tupled(ends))}
+    parts = {"constraints": constraints, "end_search": ends and EndSearch(**tupled(ends))}
     parts["starts"] = tuple(Start(**table) for table in content.get("starts", ()))
-    parts["fairness"] = content.get("fairness") and Fairness(**_tupled(content["fairness"]))
-    return Optimisation(**_tupled(content) | parts)
+    parts["fairness"] = content.get("fairness") and Fairness(**tupled(content["fairness"]))
+    return Optimisation(**tupled(content) | parts)
 
 
-def _attained(content: dict[str, Any]) -> Attained:
+def _attained(content: dict[str, Unchecked]) -> Attained:
     return replace(Attained(**content), parts=tuple(map(_attained, content.get("parts", ()))))
 
 
-def _tupled(value: Any) -> Any:
+def tupled(value: Unchecked) -> Unchecked:
+    """JSON's lists as the tuples that they were."""
     if isinstance(value, dict):
-        return {key: _tupled(item) for key, item in value.items()}
-    return tuple(map(_tupled, value)) if isinstance(value, list) else value
+        return {key: tupled(item) for key, item in value.items()}
+    return tuple(map(tupled, value)) if isinstance(value, list) else value

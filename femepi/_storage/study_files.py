@@ -5,8 +5,8 @@ import re
 import tomllib
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import suggest
 from femepi._files.reading import read_text
@@ -34,13 +34,13 @@ def study_path(source: str | os.PathLike[str]) -> Path:
     return BUNDLED / f"{name}.toml"
 
 
-def read_tables(path: Path) -> dict[str, Any]:
+def read_tables(path: Path) -> dict[str, Unchecked]:
     text = read_text(path, limit=MAX_BYTES)
     with located(path):
         return parse_toml(text)
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> dict[str, Unchecked]:
     too_deep = InputError(f"tables and lists nest more than {MAX_NESTING} deep. Flatten them.")
     # A key of very many parts takes quadratic time to parse.
     if re.search(r"(?m)^[^=#\n.]*(?:\.[^=#\n.,]*){200}", text):
@@ -51,7 +51,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise too_deep from None
     except ValueError as error:
         raise InputError(f"this is not valid TOML: {error}.{_hint(text, str(error))}") from None
-    level: list[Any] = [tables]
+    level: list[object] = [tables]
     for _ in range(MAX_NESTING):
         nested = [value for value in level if isinstance(value, dict | list)]
         level = [
@@ -76,7 +76,7 @@ def _hint(text: str, message: str) -> str:
     return " Text and expressions go in quotes."
 
 
-def parse_setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str) -> tuple[str, Unchecked]:
     """`KEY=VALUE`, where the value is TOML or else plain text."""
     key, equals, value = text.partition("=")
     if not equals:

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
 
 from femepi._base import checks
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError
 from femepi._base.names import suggest
 from femepi._geometry.meshes.terrain import Terrain
@@ -22,6 +21,9 @@ from femepi._simulation.declarations import (
 )
 from femepi._simulation.setup import Setup
 
+# As in a study file. What they hold is checked only when a study is built from them.
+Tables = dict[str, Unchecked]
+
 _TIME = {key: key for key in ("end", "step", "tolerance", "scheme", "start")} | {
     "unit": "time_unit"
 }
@@ -36,7 +38,7 @@ _DIRECT = {
 _TABLES = ("model", "parameters", "diffusion", "drift", "domain", "regions", "time", *_DIRECT)
 
 
-def from_tables(tables: Mapping[str, Any], folder: Path, domain: Terrain | None) -> Setup:
+def from_tables(tables: Mapping[str, Unchecked], folder: Path, domain: Terrain | None) -> Setup:
     """The study that these tables describe, on a domain that is already built."""
     tables = checks.table(tables, "the study", _TABLES)
     study = Setup(
@@ -50,7 +52,7 @@ def from_tables(tables: Mapping[str, Any], folder: Path, domain: Terrain | None)
     return study.replace(domain=domain)
 
 
-def to_tables(study: Setup) -> dict[str, Any]:
+def to_tables(study: Setup) -> Tables:
     """Everything but the domain, with a built-in model written out."""
     model = study.model
     tables = {
@@ -64,13 +66,13 @@ def to_tables(study: Setup) -> dict[str, Any]:
     return plain(tables)
 
 
-def apply_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+def apply_settings(tables: Mapping[str, Unchecked], settings: Mapping[str, Unchecked]) -> Tables:
     """A copy of `tables` with each dotted key set. A number picks from a list, counting from 0."""
     tables = plain(tables)
     for key, value in checks.table(settings, "settings").items():
         parts, inner = split_key(key), tables
         for depth, part in enumerate(parts, 1):
-            place: Any = part
+            place: Unchecked = part
             if isinstance(inner, list):
                 if not part.isdecimal() or int(part) >= len(inner):
                     raise InputError(
@@ -90,7 +92,7 @@ def apply_settings(tables: Mapping[str, Any], settings: Mapping[str, Any]) -> di
 
 
 def require_known_settings(
-    study: Setup, before: Mapping[str, Any], after: Mapping[str, Any]
+    study: Setup, before: Mapping[str, Unchecked], after: Mapping[str, Unchecked]
 ) -> None:
     """A parameter that nothing uses is a misspelling, if it is set or added to a built-in."""
     old = before.get("parameters", {})
@@ -103,9 +105,9 @@ def require_known_settings(
         raise InputError(f"nothing uses parameters.{name}. {suggest(name, sorted(others))}")
 
 
-def _names_in(tables: Mapping[str, Any]) -> set[str]:
+def _names_in(tables: Mapping[str, Unchecked]) -> set[str]:
     used: set[str] = set()
-    pending: list[Any] = [table for key, table in tables.items() if key != "notes"]
+    pending: list[object] = [table for key, table in tables.items() if key != "notes"]
     while pending:
         value = pending.pop()
         if isinstance(value, str):
@@ -115,7 +117,7 @@ def _names_in(tables: Mapping[str, Any]) -> set[str]:
     return used
 
 
-def _model(tables: Mapping[str, Any]) -> Model:
+def _model(tables: Mapping[str, Unchecked]) -> Model:
     if "model" not in tables:
         raise InputError('the study has no [model] table. Add one, with flows or with use = "sir".')
     spec = checks.table(tables["model"], "model", ("use", *_MODEL))
@@ -127,7 +129,7 @@ def _model(tables: Mapping[str, Any]) -> Model:
     return replace(Model.builtin(spec.pop("use"), **values), **spec)
 
 
-def plain(value: Any) -> Any:
+def plain(value: Unchecked) -> Unchecked:
     """Dictionaries and lists throughout, without the entries that are None."""
     if isinstance(value, Control | Objective | Constraint | Scenarios | Solver | Output):
         value = {item.name: getattr(value, item.name) for item in fields(value)}

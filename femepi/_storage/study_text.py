@@ -4,11 +4,11 @@ import datetime
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import warn
 from femepi._base.frozen import altered
 from femepi._files.writing import relative_path
@@ -17,18 +17,18 @@ from femepi._geometry.people.counts import is_count
 from femepi._simulation.movement.motions import with_entries
 from femepi._simulation.setup import Setup
 from femepi._storage.resolved import to_resolved
-from femepi._storage.study_tables import to_tables
+from femepi._storage.study_tables import Tables, to_tables
 
 _FILE_KEYS = {"outline", "mesh", "districts", "towns", "population", "table", "raster", "data"}
 
 
-def file_tables(study: Setup) -> dict[str, Any] | None:
+def file_tables(study: Setup) -> Tables | None:
     """The tables, with each file's name as `{"path": absolute}`; None if no file can say them."""
     source = study.domain._tables if study.domain else {}
     if source is None:
         return None
 
-    def written(value: Any, keys: tuple[str, ...]) -> Any:
+    def written(value: object, keys: tuple[str, ...]) -> object:
         if isinstance(value, Mapping):
             return {key: written(item, (*keys, key)) for key, item in value.items()}
         if isinstance(value, list | tuple):
@@ -63,7 +63,7 @@ def write_study(study: Setup, path: Path) -> None:
     tables, fields = resolved["tables"], dict(domain.point_data)
     taken = {*study.model.compartments, *study.model.parameters, *study.controls}
 
-    def written(value: Any, name: str) -> Any:
+    def written(value: Unchecked, name: str) -> object:
         if is_count(value) and "town" in value:
             # A mesh file has no list of towns.
             lonlat = domain.lonlat([domain.locate(value["town"])])
@@ -90,10 +90,12 @@ def write_study(study: Setup, path: Path) -> None:
     write_tables({**tables, "domain": {"mesh": mesh.name}}, path, path.parent)
 
 
-def write_tables(tables: Mapping[str, Any], path: Path, folder: Path, heading: str = "") -> None:
+def write_tables(
+    tables: Mapping[str, Unchecked], path: Path, folder: Path, heading: str = ""
+) -> None:
     """Files are named from `folder`, where the study file will end up."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, Mapping):
             if list(value) == ["path"] and Path(str(value["path"])).is_absolute():
                 return relative_path(value["path"], folder)
@@ -102,9 +104,9 @@ def write_tables(tables: Mapping[str, Any], path: Path, folder: Path, heading: s
             return [plain(item) for item in value]
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
-    kept = {key: table for key, table in tables.items() if len(table)}
-    path.write_text(heading + tomli_w.dumps(plain(kept)), encoding="utf-8")
+    kept = {key: plain(table) for key, table in tables.items() if len(table)}
+    path.write_text(heading + tomli_w.dumps(kept), encoding="utf-8")
 
 
-def _holds_frame(table: Any) -> bool:
+def _holds_frame(table: object) -> bool:
     return isinstance(table, Mapping) and not isinstance(table.get("data", ""), str | os.PathLike)

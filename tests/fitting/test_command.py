@@ -138,3 +138,28 @@ def test_a_spatial_fit_is_saved_whole(tmp_path):
     strip_study(fitting=fitting).fit().save(tmp_path)
     beta = fe.Fit.load(tmp_path).study.model.parameters["beta"]
     assert beta == pytest.approx({"default": 0.5, "East": 0.7}, rel=1e-3)
+
+
+def test_a_fit_says_once_how_it_read_each_table(tmp_path, capsys):
+    (tmp_path / "commuters.csv").write_text("from,to,people\nWest,East,90\nEast,West,40\n")
+    by_region(strip_study(size=2)).to_csv(tmp_path / "ill.csv", index=False)
+    study = strip_study(
+        size=2,
+        commuting={"table": "commuters.csv", "share": 0.3},
+        fitting={
+            "data": "ill.csv",
+            "to": 20,
+            "forecast": 5,
+            "observe": {"ill": {"total": "I", "by": "region"}},
+            "estimate": {"beta": [0, 2]},
+        },
+        folder=tmp_path,
+    )
+    study = study.replace(
+        model=fe.Model(["S -> I: beta*S*visited(present(I)/present(N))"], parameters={"beta": 0.3})
+    )
+    with fe.show_progress():
+        study.equations()  # as `Study.load` does, this reads the commuters
+        study.fit(backtest=[15], workers=1).save(tmp_path / "out")
+    said = capsys.readouterr().err
+    assert said.count("journeys were read") == said.count("times were read") == 1

@@ -2,9 +2,12 @@
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
+from femepi._base import progress
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, SolverError, collected_warnings, located, warn
 from femepi._base.names import shown
 from femepi._fitting.batches import Pool
@@ -18,18 +21,19 @@ from femepi._simulation.setup import Setup
 MOST_DATES = 1000
 
 
-def fit_and_backtest(study: Setup, dates: Any, **options: Any) -> FitRecord:
+def fit_and_backtest(
+    study: Setup, dates: Unchecked, bootstrap: int, seed: int, pool: Pool, resume: Path | None
+) -> FitRecord:
     """`fit_study` with these options, and then once more with `fit.to` at each of the dates."""
     ends = _last_times(study, dates)
     began = time.perf_counter()
-    fit = fit_study(study, **options)
+    fit = fit_study(study, bootstrap=bootstrap, seed=seed, pool=pool, resume=resume)
     if not ends:
         return fit
     # Each date starts from the study's own values: the estimates know what came later.
-    job = _FitUpTo(study, options.get("bootstrap", 0), options.get("seed", 0))
+    job = partial(_fit_up_to, study, bootstrap, seed)
     own = fit.details.origin
     others = [date for end, date in ends.items() if end != own]
-    pool = Pool(options.get("workers"), options.get("executor"))
     outcomes = pool.map(job, others, time.perf_counter() - began, "backtest") if others else []
     trials = [one for one in outcomes if isinstance(one, Trial)]
     trials += [_trial(fit)] if own in ends else []
@@ -44,7 +48,7 @@ def fit_and_backtest(study: Setup, dates: Any, **options: Any) -> FitRecord:
     return replace(fit, details=details, notes=(*fit.notes, *notes))
 
 
-def _last_times(study: Setup, dates: Any) -> dict[float, Any]:
+def _last_times(study: Setup, dates: Unchecked) -> dict[float, object]:
     """The dates by the last time that each would fit. A wrong one is met before any long work."""
     if dates is None:
         return {}
@@ -57,7 +61,7 @@ def _last_times(study: Setup, dates: Any) -> dict[float, Any]:
     if not (study.fitting or {}).get("forecast"):
         raise InputError("a backtest needs fit.forecast. Add it, as in forecast = 14.")
     ends = {}
-    with collected_warnings():
+    with collected_warnings(), progress.show_progress(False):
         last = _last_time(_up_to(study, None))
         for date in dates:
             with located(f"the backtest at {shown(date) if isinstance(date, str) else date}"):
@@ -67,7 +71,7 @@ def _last_times(study: Setup, dates: Any) -> dict[float, Any]:
     return ends
 
 
-def _up_to(study: Setup, date: Any) -> Setup:
+def _up_to(study: Setup, date: object) -> Setup:
     return study.replace(fitting={**(study.fitting or {}), "to": date})
 
 
@@ -80,17 +84,11 @@ def _trial(fit: FitRecord) -> Trial:
     return Trial(fit.details.origin, fit.details.forecasts, fit.notes)
 
 
-@dataclass(frozen=True)
-class _FitUpTo:
-    study: Setup
-    bootstrap: int
-    seed: int
-
-    def __call__(self, date: Any) -> Trial:
-        # What concerns the study has been said once, and the trial keeps the fit's own notes.
-        with collected_warnings():
-            study = _up_to(self.study, date)
-            try:
-                return _trial(fit_study(study, bootstrap=self.bootstrap, seed=self.seed, workers=1))
-            except InputError as error:
-                raise SolverError(str(error)) from None
+def _fit_up_to(study: Setup, bootstrap: int, seed: int, date: object) -> Trial:
+    # What concerns the study has been said once, and the trial keeps the fit's own notes.
+    with collected_warnings():
+        study = _up_to(study, date)
+        try:
+            return _trial(fit_study(study, bootstrap=bootstrap, seed=seed, pool=Pool(1)))
+        except InputError as error:
+            raise SolverError(str(error)) from None

@@ -3,7 +3,6 @@
 import datetime
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from femepi._fitting.outlook import LEVELS, Forecast, Trial
 from femepi._fitting.record import FitRecord
@@ -27,7 +26,7 @@ def location(regions: Sequence[str]) -> str:
 
 def forecast_rows(
     fit: FitRecord, *, summed: bool = False, backtest: bool = False
-) -> list[list[Any]]:
+) -> list[list[str | float]]:
     """The series of the data or, if `summed`, the totals of those that are by region.
 
     Horizons are in days. Without dates, they and both date columns are in the model's own time.
@@ -37,7 +36,7 @@ def forecast_rows(
     return [row for one in trials for row in _rows(fit.study.start, one, summed)]
 
 
-def _rows(start: datetime.date | None, trial: Trial, summed: bool) -> Iterator[list[Any]]:
+def _rows(start: datetime.date | None, trial: Trial, summed: bool) -> Iterator[list[str | float]]:
     origin, forecasts = trial.origin, trial.forecasts
     levels, made = LEVELS.round(3).tolist(), stamp(start, origin, forecasts)
     for one in forecasts:

@@ -1,7 +1,7 @@
 """How well forecasts met what followed, beside two forecasts that need no model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -24,9 +24,6 @@ class Scores:
     trend_wape: float | None
     coverage: float
     wis: float
-
-
-SCORES = tuple(item.name for item in fields(Scores))
 
 
 def week_of(study: Setup) -> float:

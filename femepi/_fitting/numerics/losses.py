@@ -9,6 +9,8 @@ import scipy
 
 from femepi._base.arrays import Floats, Ints
 
+Law = Any  # SciPy has no public name for a frozen distribution
+
 LOSSES = ("squares", "weighted", "poisson", "negative-binomial")
 _LEAST_MEAN = 1e-9  # keeps the likelihood finite where the model has nobody yet
 _DISPERSIONS = (1e-3, 1e8)
@@ -64,7 +66,7 @@ class Counts:
             families, whose members' dispersions are alike.
     """
 
-    dispersion: Any = np.inf
+    dispersion: float | Floats = np.inf
     estimated: Sequence[Sequence[Ints]] = ()
 
     @classmethod
@@ -141,7 +143,7 @@ class Counts:
         rates = rng.gamma(k, mean / k) if np.isfinite(k).all() else mean
         return 1.0 * rng.poisson(np.minimum(rates, 1e18))
 
-    def _law(self, mean: Floats) -> Any:
+    def _law(self, mean: Floats) -> Law:
         from scipy import stats
 
         mean, k = _positive(mean), self.dispersion

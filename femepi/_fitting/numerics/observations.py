@@ -4,10 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from femepi._base.arrays import Bools, Floats, Ints
@@ -34,7 +33,7 @@ class Observed:
     since: Floats | None = None
     offset: float = 0.0
     sd: Floats | None = None
-    groups: Any = None
+    groups: object = None
     delay: Delay | None = None
     periodic: bool = False  # it counts over named weeks or months
     running: bool = False  # it counts from time 0
@@ -61,7 +60,7 @@ class Data:
         ends = np.cumsum([len(one.values) for one in self.series]).tolist()
         return [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
 
-    def spread(self, each: Sequence[Any]) -> NDArray[Any]:
+    def spread(self, each: ArrayLike) -> np.ndarray:
         """One number for each series, repeated for each of its values."""
         return np.repeat(each, [len(one.values) for one in self.series])
 
