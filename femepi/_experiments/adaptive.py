@@ -3,7 +3,7 @@
 import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Adaptation:
 
         return pd.DataFrame(map(asdict, self._rounds))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         """The content of `adaptation.json`."""
         last = self._rounds[-1]
         return {
@@ -89,10 +89,11 @@ class Adaptation:
 
     def plot(self) -> "Figure":
         """The adapted mesh, and the error against the number of nodes."""
-        from femepi._experiments.figures import adaptation_figure
+        from femepi._views.pictures.experiments.refinement import adaptation_figure
 
         assert self.study.domain is not None
-        return adaptation_figure(self.study.title, self.study.domain, self._rounds, self._tolerance)
+        rows = [*map(asdict, self._rounds)]
+        return adaptation_figure(self.study.title, self.study.domain, rows, self._tolerance)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `adapted.toml`, its mesh `adapted.vtu`, and `adaptation.json`, `.csv`, `.png`."""

@@ -7,13 +7,13 @@ shortest step. Apart, each error shows its own order, and neither can hide the o
 import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from femepi._base import checks, progress
 from femepi._base.errors import InputError, collected_warnings, warn
 from femepi._base.names import shown
 from femepi._experiments.levels import Run, runs_of
-from femepi._experiments.printing import convergence_text
+from femepi._experiments.printing import convergence_text, with_error
 from femepi._experiments.richardson import VERDICTS, Estimate, Trend, trend
 from femepi._fem.schemes import SCHEMES
 from femepi._files.publishing import publishing
@@ -57,7 +57,7 @@ class Convergence:
 
         return pd.DataFrame(self._rows())
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> dict[str, object]:
         """The content of `convergence.json`."""
         return {
             "format": FORMAT,
@@ -71,9 +71,20 @@ class Convergence:
 
     def plot(self) -> "Figure":
         """The change in each figure at each halving, beside the expected slope."""
-        from femepi._experiments.figures import convergence_figure
+        from femepi._views.pictures.experiments.refinement import convergence_figure
 
-        return convergence_figure(self._title, self._levels, self._runs, self._estimates)
+        runs, levels, found = self._runs, self._levels, self.objective
+        return convergence_figure(
+            self._title,
+            f"J = {with_error(found.extrapolated, found.error)}, {found.verdict}",
+            [run.step for run in runs[:levels]],
+            [run.size or 0 for run in runs[levels - 1 :]],
+            {
+                name: [run.figures[name] for run in runs]
+                for name, estimate in self._estimates.items()
+                if estimate.verdict != "unchanged"
+            },
+        )
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `convergence.json`, `.csv` and `.png`."""

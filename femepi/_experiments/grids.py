@@ -4,12 +4,11 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, product
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
-from femepi._base.checks import split_key
+from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._storage.study_files import parse_setting
@@ -19,7 +18,7 @@ _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}:\s*(\d{{1,18}})\s*")
 
 
-def cases_of(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+def cases_of(grid: Mapping[str, Iterable[Unchecked]]) -> list[dict[str, Unchecked]]:
     """Every combination, with the last key changing fastest."""
     axes = {key: _axis(values, key) for key, values in checks.table(grid, "the grid").items()}
     if not axes:
@@ -29,9 +28,9 @@ def cases_of(grid: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-def parse_grid(texts: Sequence[str]) -> dict[str, list[Any]]:
+def parse_grid(texts: Sequence[str]) -> dict[str, list[Unchecked]]:
     """From `KEY=A,B,C` or `KEY=FIRST:LAST:COUNT`. Each value is TOML, or else plain text."""
-    grid: dict[str, list[Any]] = {}
+    grid: dict[str, list[Unchecked]] = {}
     for text in texts:
         key, _, values = (part.strip() for part in text.partition("="))
         if not values:
@@ -42,7 +41,7 @@ def parse_grid(texts: Sequence[str]) -> dict[str, list[Any]]:
     return grid
 
 
-def _parsed(text: str, key: str) -> list[Any]:
+def _parsed(text: str, key: str) -> list[Unchecked]:
     if found := _RANGE.fullmatch(text):
         first, last = (
             checks.number(float(end), f"each end of {key}") for end in found.groups()[:2]
@@ -70,7 +69,7 @@ def _split(text: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def _axis(values: Any, key: str) -> list[Any]:
+def _axis(values: Unchecked, key: str) -> list[Unchecked]:
     scalar = getattr(values, "ndim", 1) == 0
     if scalar or isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"the grid needs a list of values for {key}, not {shown(values)}.")

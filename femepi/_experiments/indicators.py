@@ -11,7 +11,7 @@ averaged gradients. So every term belongs to the midpoint of an edge.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -21,7 +21,7 @@ from femepi._base.arrays import Floats
 from femepi._fem.movement import Movement
 from femepi._fem.space import Space
 from femepi._geometry.meshes import triangles
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 from femepi._public.study import Result
 from femepi._simulation.problem import ACTING, Problem, problem_of
 
@@ -46,7 +46,7 @@ def node_errors(result: Result) -> Floats:
         value = space.at_sites(case.field(name)[frame])
         return value if np.all(reach) else np.outer(reach, value)
 
-    def known_at(frame: int) -> dict[str, Any]:
+    def known_at(frame: int) -> dict[str, Value]:
         known = {**data, "t": case.frame_times[frame]}
         return known | {name: value_at(name, frame) for name in (*names, *problem.controls)}
 
@@ -123,7 +123,7 @@ class _Edges:
     def mean(self, values: Floats) -> Floats:
         return (values[self.first] + values[self.second]) / 2
 
-    def middles(self, known: Mapping[str, Any]) -> dict[str, Any]:
+    def middles(self, known: Mapping[str, Value]) -> dict[str, Value]:
         """A scope's data at the midpoints."""
         placed = {name: v for name, v in known.items() if np.shape(v)[-1:] > (1,)}
         return {**known, **{name: self.mean(v.T).T for name, v in placed.items()}}

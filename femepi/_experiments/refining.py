@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.frozen import altered
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.sampling import containing_cells
@@ -78,19 +78,19 @@ def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     groups, domain = Groups.of(study.groups), study.domain
     sizes = (len(domain.points), len(domain.cells)) if domain else ()
 
-    def changed(value: Any, key: str) -> Any:
+    def changed(value: Unchecked, key: str) -> Unchecked:
         if isinstance(value, Mapping) and groups and _is_array(entries := value.get(groups.key), 0):
             return {**value, groups.key: by_group(entries, key)}
         return change(np.asarray(value, float), key) if on_mesh(value) else value
 
-    def by_group(entries: Any, key: str) -> list[Any]:
+    def by_group(entries: Unchecked, key: str) -> list[Unchecked]:
         return [changed(entry, key) for entry in entries]
 
-    def on_mesh(value: Any) -> bool:
+    def on_mesh(value: Unchecked) -> bool:
         """A matrix between groups, or a row of one, is not."""
         return _is_array(value) and len(value) in sizes and np.ndim(value[0]) == 0
 
-    def table(values: Mapping[str, Any], key: str) -> dict[str, Any]:
+    def table(values: Mapping[str, Unchecked], key: str) -> dict[str, Unchecked]:
         return {name: changed(value, key) for name, value in values.items()}
 
     model = study.model
@@ -115,7 +115,7 @@ def with_arrays(study: Study, change: Callable[[Floats, str], object]) -> Study:
     )
 
 
-def _is_array(value: Any, least: int = 1) -> bool:
+def _is_array(value: Unchecked, least: int = 1) -> bool:
     """Whether it is a list of more than `least` entries."""
     listed = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
     return listed and len(value) > least

@@ -27,7 +27,8 @@ class Comparison(Alternatives):
 
     def plot(self) -> "Figure":
         """The people infected against time, and what each case gains."""
-        from femepi._views.pictures.comparisons import comparison_charts, side_by_side
+        from femepi._views.pictures.comparisons import comparison_charts
+        from femepi._views.pictures.sheet import side_by_side
 
         return side_by_side(comparison_charts(self.outcomes, self.objective))
 
@@ -48,7 +49,8 @@ class BudgetCurve(Budgets):
 
     def plot(self) -> "Figure":
         """What each budget gains, and its shadow price."""
-        from femepi._views.pictures.comparisons import budget_charts, side_by_side
+        from femepi._views.pictures.comparisons import budget_charts
+        from femepi._views.pictures.sheet import side_by_side
 
         return side_by_side(budget_charts(**vars(self)))
 

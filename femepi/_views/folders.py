@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from femepi._files.publishing import publishing
 from femepi._files.writing import write_csv, write_json, write_records
@@ -21,9 +20,13 @@ from femepi._storage.summary import summary
 from femepi._storage.totals import write_group_totals, write_totals
 from femepi._views.fits.tables import backtest_records, families
 from femepi._views.outdated import outdated_files
-from femepi._views.pictures.comparisons import budget_charts, comparison_charts, side_by_side
+from femepi._views.pictures.comparisons import budget_charts, comparison_charts
 from femepi._views.pictures.fits import distributions, fitted_curves
 from femepi._views.pictures.forecasts import backtest_charts, rate_charts, sheet_of
+from femepi._views.pictures.overview import save_overview
+from femepi._views.pictures.plan import plan_figure
+from femepi._views.pictures.sheet import side_by_side
+from femepi._views.pictures.style import save_figure
 from femepi._views.shares import dose_shares
 from femepi._views.vtk.paraview import write_series
 
@@ -31,8 +34,6 @@ _HEADING = "# The study with its fitted values in place. Run it with: femepi run
 
 
 def save_result(result: Record, folder: Path) -> None:
-    from femepi._views.pictures.overview import save_overview
-
     with publishing(folder, "result", outdated=outdated_files(folder)) as draft:
         frames = [] if result.study.domain is None else write_series(result, draft)
         store_result(result, draft, frames)
@@ -46,9 +47,6 @@ def save_result(result: Record, folder: Path) -> None:
 
 
 def _write_plan(result: Record, folder: Path) -> None:
-    from femepi._views.pictures.plan import plan_figure
-    from femepi._views.pictures.style import save_figure
-
     if result.controlled is not None:
         header, rows = plan_rows(problem_of(result.study), result.controlled)
         if rows:
@@ -67,8 +65,6 @@ def _write_plan(result: Record, folder: Path) -> None:
 
 
 def save_fit(fit: FitRecord, folder: Path) -> None:
-    from femepi._views.pictures.style import save_figure
-
     with publishing(folder, "fit", outdated=outdated_files(folder)) as draft:
         store_fit(fit, draft)
         write_csv(draft.top / "estimates.csv", ["name", *COLUMNS], estimate_rows(fit))
@@ -89,8 +85,6 @@ def save_fit(fit: FitRecord, folder: Path) -> None:
 
 
 def _write_forecasts(fit: FitRecord, folder: Path) -> None:
-    from femepi._views.pictures.style import save_figure
-
     for name, summed in (("forecast.csv", False), ("forecast_totals.csv", True)):
         if rows := forecast_rows(fit, summed=summed):
             write_csv(folder / name, HUB_COLUMNS, rows, for_programs=True)
@@ -101,7 +95,7 @@ def _write_forecasts(fit: FitRecord, folder: Path) -> None:
         save_figure(sheet_of(backtest_charts(fit), 2), folder / "backtest.png")
 
 
-def _curve_rows(fit: FitRecord) -> Iterator[list[Any]]:
+def _curve_rows(fit: FitRecord) -> Iterator[list[object]]:
     start = fit.study.start
     for curve in fit.details.curves:
         columns = (curve.times, curve.observed, curve.fitted, curve.low, curve.high)

@@ -1,6 +1,6 @@
 """A result's totals as an xarray array."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def to_xarray(study: Setup, case: Simulation) -> "xr.DataArray":
         "group": labels,
         "compartment": [*trace.levels],
     }
-    coords: dict[str, Any] = dict(axes)
+    coords: dict[str, object] = dict(axes)
     if study.start:
         seconds = np.round(case.times * 86400).astype("timedelta64[s]")
         coords["date"] = ("time", (np.datetime64(study.start) + seconds).astype("datetime64[ns]"))

@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Cell = str | float | None
 CLOSE = 0.02
 RULE = (
     f"A value agrees if it is within {CLOSE:.0%} of the paper's, or rounds to it. A variant is "
@@ -52,7 +53,7 @@ class Row:
 class Table:
     title: str
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]  # text, numbers and None
+    rows: Sequence[Sequence[Cell]]
 
     def __str__(self) -> str:
         """Markdown, aligned so that it also reads as plain text."""
@@ -93,7 +94,7 @@ class Findings:
         return Table(self.title, ("Quantity", "Paper", "femepi", "Variant", "Verdict"), rows)
 
 
-def shown(value: str | float | None) -> str:
+def shown(value: Cell) -> str:
     """Whole people where there are many, and otherwise four or five digits."""
     if value is None or isinstance(value, str):
         return value or ""

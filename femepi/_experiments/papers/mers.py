@@ -1,8 +1,8 @@
 """The spatial MERS-CoV model. Its paper proves that an optimum exists, and prints no numbers."""
 
-from femepi._experiments.papers.figures import curves, maps, totals
 from femepi._experiments.papers.findings import Findings, Row
 from femepi._experiments.papers.running import controlled, extrapolated, runs_of
+from femepi._views.pictures.experiments.papers import curves, maps, totals
 
 _STEP = 0.25  # J is then within 0.01% of its value with far shorter steps
 

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from femepi._base.errors import collected_warnings
-from femepi._experiments.papers.figures import Panel, curves, maps
-from femepi._experiments.papers.findings import Findings, Row, Table
+from femepi._experiments.papers.findings import Cell, Findings, Row, Table
 from femepi._experiments.papers.running import Runs, controlled, extrapolated, runs_of
 from femepi._public.study import Result
 from femepi._simulation.records.case import Simulation
+from femepi._views.pictures.experiments.papers import Panel, curves, maps
 
 # Where treatment acts. Vaccination stays in omega1, the box from (20, 0) to (30, 15).
 LAYOUTS = {"same": [20, 0, 30, 15], "overlapping": [15, 10, 25, 20], "disjoint": [10, 15, 20, 25]}
@@ -109,7 +109,7 @@ def _split(case: Simulation, name: str) -> dict[str, pd.Series]:
 
 
 def _table(compared: Compared) -> Table:
-    rows = []
+    rows: list[list[Cell]] = []
     for layout in LAYOUTS:
         for varies in _VARIES:
             for acting, case in _cases(compared, layout, varies).items():
@@ -117,7 +117,7 @@ def _table(compared: Compared) -> Table:
                     parts = _split(case, "I") | _split(case, "R")
                     labels = layout, acting, "" if acting == "none" else varies
                     rows.append(
-                        (*labels, case.objective, *(round(v.iloc[-1]) for v in parts.values()))
+                        [*labels, case.objective, *(round(v.iloc[-1]) for v in parts.values())]
                     )
     short = [title.replace("outside", "out").replace("omega", "") for title in parts]
     return Table(

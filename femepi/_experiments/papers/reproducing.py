@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from femepi._base.errors import InputError
 from femepi._base.names import match
 from femepi._base.version import __version__
-from femepi._experiments.papers.findings import RULE, Findings
+from femepi._experiments.papers.findings import RULE, Cell, Findings
 from femepi._files.publishing import publishing
 from femepi._files.writing import write_csv, write_json
 from femepi._storage.study_files import ALIASES
@@ -75,7 +75,7 @@ class Reproduction:
         return str(self)
 
     @property
-    def _rows(self) -> list[tuple[str | float | None, ...]]:
+    def _rows(self) -> list[tuple[Cell, ...]]:
         return [
             (
                 *(name, row.quantity, row.paper and float(row.paper.replace(",", ""))),

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from femepi._experiments.papers.figures import Panel, curves, totals
 from femepi._experiments.papers.findings import Findings, Row, Table
 from femepi._experiments.papers.running import controlled, runs_of
 from femepi._public.study import Result
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.optimisation import EndSearch
+from femepi._views.pictures.experiments.papers import Panel, curves, totals
 
 _SATURATED = "b = 2.5e-6"
 _REVERSED = "b = 2.5e-6 and -2Bt"

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from femepi._base.errors import InputError, collected_warnings
-from femepi._experiments.papers.figures import Panel, curves
 from femepi._experiments.papers.findings import Findings, Row, Table
 from femepi._files.tables import read_table
 from femepi._model.model import Model
 from femepi._public.study import Fit, Study
+from femepi._views.pictures.experiments.papers import Panel, curves
 
 REFITS = 1000
 _STARTS = 16
@@ -147,7 +147,8 @@ def _intervals(fit: Fit) -> Table:
         ("Unknown", "Paper from", "Paper to", "From", "To", "Mean", "sd", "Identified"),
         [
             (
-                *(name, *ends, *samples[name].quantile([0.025, 0.975])),
+                name,
+                *(*ends, *samples[name].quantile([0.025, 0.975])),
                 *(samples[name].mean(), samples[name].std()),
                 "no" if name in fit.unidentified else "yes",
             )

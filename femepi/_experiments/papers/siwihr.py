@@ -1,9 +1,9 @@
 """Kouidere, Elhia and Balatif (2023): vaccination against COVID-19 on a square."""
 
-from femepi._experiments.papers.figures import curves, maps, totals
-from femepi._experiments.papers.findings import Findings, Row, Table
+from femepi._experiments.papers.findings import Cell, Findings, Row, Table
 from femepi._experiments.papers.running import controlled, runs_of
 from femepi._public.study import Result
+from femepi._views.pictures.experiments.papers import curves, maps, totals
 
 _PRINTED_FALLS = {"Iw": "92", "I": "80", "H": "81"}
 _CHEAPER = "w3 = 2e5"
@@ -35,8 +35,8 @@ def findings(size: float = 0.5) -> Findings:
         for name, paper in _PRINTED_FALLS.items()
     ]
     rows += [Row("J, no control", None, before.objective), Row("J, optimal", None, after.objective)]
-    falls = [
-        (label, *(fall(result, name) for name in _PRINTED_FALLS))
+    falls: list[list[Cell]] = [
+        [label, *(fall(result, name) for name in _PRINTED_FALLS)]
         for label, result in {"as printed, incubation of 5 days": printed, **variants}.items()
     ]
     cases = {"no control": before, "optimal": after, _CHEAPER: controlled(cheaper)}

@@ -1,13 +1,13 @@
 """Groups in the written equations, which are stated once and hold in each."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import sympy
 
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Bools, Floats
 from femepi._model.groups import INDEX
+from femepi._model.scope import Value
 from femepi._simulation.declarations import Control
 from femepi._simulation.groups.values import SHARE
 from femepi._simulation.problem import Problem
@@ -28,7 +28,7 @@ class GroupNotation:
             if (label := self._label(key, value, key in used)) is not None:
                 write.add(label, Role.PARAMETER, sympy.Symbol(key))
 
-    def summed(self, terms: Sequence[Markup], labels: Any = None) -> list[Markup]:
+    def summed(self, terms: Sequence[Markup], labels: object = None) -> list[Markup]:
         """After a sign that adds up these groups, or all."""
         if not self._groups:
             return list(terms)
@@ -38,7 +38,7 @@ class GroupNotation:
             first, rest[-1] = fill("(#1", r"\Big(#1", first), fill("#1)", r"#1\Big)", rest[-1])
         return [fill("sum_{#1} #2", r"\sum_{#1} #2", over, first), *rest]
 
-    def weight(self, labels: Any) -> sympy.Expr:
+    def weight(self, labels: object) -> sympy.Expr:
         """1 in these groups, as a factor of a multiplier."""
         if labels is None:
             return sympy.S.One
@@ -64,7 +64,7 @@ class GroupNotation:
             said.append(sentence("What is not people, #1, is the same in all of them.", names))
         return said + self._said
 
-    def _label(self, key: str, value: Any, used: bool) -> Markup | None:
+    def _label(self, key: str, value: Value, used: bool) -> Markup | None:
         write = self._write
         if key == INDEX.name:
             return words(self._groups.key)
@@ -90,11 +90,11 @@ class GroupNotation:
             return listed([number(entry) for entry in value[:, 0]])
         return fill("#1(x, y)", "#1(x, y)", words(f"[{key}]"))
 
-    def _among(self, chosen: Any) -> Markup:
+    def _among(self, chosen: Bools) -> Markup:
         labels = [words(a) for a, own in zip(self._groups.labels, chosen, strict=True) if own]
         return joined(", ", ", ", labels) if len(labels) <= 4 else listed(labels)
 
-    def _indicator(self, chosen: Any) -> Markup:
+    def _indicator(self, chosen: Bools) -> Markup:
         if len(chosen) > 3 and chosen.sum() == len(chosen) - 1:
             return fill("1_{not #1}", r"\mathbf{1}_{\text{not } #1}", self._among(~chosen))
         return fill("1_{#1}", r"\mathbf{1}_{#1}", self._among(chosen))

@@ -1,7 +1,6 @@
 """A fit's estimates and scores as rows, for text, pages and files."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
@@ -76,7 +75,7 @@ def backtest_scores(fit: FitRecord) -> dict[str | float, dict[str, Scores]]:
     }
 
 
-def backtest_records(fit: FitRecord) -> list[dict[str, Any]]:
+def backtest_records(fit: FitRecord) -> list[dict[str, object]]:
     return [
         {"origin_date": date, "target": name, **asdict(one)}
         for date, scores in backtest_scores(fit).items()

@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from femepi._simulation.records.digits import Digits
 from femepi._simulation.records.outcome import Outcome
-from femepi._views.pictures.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
-from femepi._views.pictures.style import CASES, COLOURS, Style, clipped, number_ticks, styled
+from femepi._views.pictures.sheet import Chart, finish
+from femepi._views.pictures.style import CASES, COLOURS, Style, clipped, number_ticks
 from femepi._views.savings import heading
 
 _STYLES: dict[str, Style] = {
@@ -66,14 +65,6 @@ def budget_charts(
         Chart("budget", title, partial(paint, gains, people)),
         Chart("price", "Shadow price", partial(paint, prices, "J for one more")),
     ]
-
-
-def side_by_side(charts: Sequence[Chart]) -> Figure:
-    with styled():
-        sheet = Sheet(WIDTH * len(charts), HEIGHT)
-        for k, chart in enumerate(charts):
-            chart.place(sheet, k * WIDTH, 0)
-    return sheet.figure
 
 
 def _gains(baseline: Outcome, others: Sequence[Outcome]) -> tuple[str, list[float]]:

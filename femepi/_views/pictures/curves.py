@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -16,7 +15,7 @@ from femepi._simulation.records.record import Record
 from femepi._views.pictures.groups import group_charts
 from femepi._views.pictures.maps import Scale
 from femepi._views.pictures.sheet import Chart, finish
-from femepi._views.pictures.style import ACTION, CASES, COLOURS, FAINT, Style, clipped
+from femepi._views.pictures.style import ACTION, CASES, COLOURS, FAINT, Option, Style, clipped
 from femepi._views.quantities import CASE_TITLES, Action, time_label, watched
 
 _MOST_REGIONS = 16
@@ -49,7 +48,7 @@ def _against_time(axes: Axes, result: Record, label: str, handles: Sequence[Arti
     finish(axes, time_label(result.study), label, handles)
 
 
-def _line(axes: Axes, times: Floats, values: Floats, **style: Any) -> Line2D:
+def _line(axes: Axes, times: Floats, values: Floats, **style: Option) -> Line2D:
     kept = np.append(np.arange(0, len(times) - 1, len(times) // _MOST_POINTS + 1), -1)
     return axes.plot(times[kept], values[kept], **style)[0]
 
@@ -135,16 +134,8 @@ def _regional_chart(result: Record, name: str) -> Chart:
     def paint(axes: Axes) -> None:
         times = np.linspace(0, result.case.end, 1201)[1::2]
         rows = np.clip(np.searchsorted(schedule.times, times) - 1, 0, len(schedule.values) - 1)
-        image = scale.coloured(schedule.values[rows][:, order].T)
-        extent = (0, result.case.end, len(order), 0)
-        axes.imshow(image, extent=extent, aspect="auto", interpolation="none")
-        finish(axes, time_label(result.study), "")
-        axes.yaxis.set_visible(False)
-        axes.spines["left"].set_visible(False)
-        beside = axes.get_yaxis_transform()
-        for row, label in enumerate(names):
-            axes.text(-0.02, row + 0.5, label, ha="right", va="center", size=8, transform=beside)
-        scale.draw(axes.inset_axes((0.05, 1.1, 0.9, 0.035)))
+        values = schedule.values[rows][:, order].T
+        scale.draw_rows(axes, values, (0, result.case.end), time_label(result.study), names)
 
     return Chart(f"control-{name}", title, paint, 0.3 + 0.06 * max(8, *map(len, names)))
 

@@ -82,14 +82,4 @@ def _calendar(
     study: Setup, times: Floats, names: list[str], rates: Floats, scale: Scale, axes: Axes
 ) -> None:
     columns = np.searchsorted(times, np.linspace(times[0], times[-1], 1201)[1::2]) - 1
-    extent = (times[0], times[-1], len(names), 0)
-    axes.imshow(
-        scale.coloured(rates[:, columns]), extent=extent, aspect="auto", interpolation="none"
-    )
-    finish(axes, time_label(study), "")
-    axes.yaxis.set_visible(False)
-    axes.spines["left"].set_visible(False)
-    beside = axes.get_yaxis_transform()
-    for row, name in enumerate(names):
-        axes.text(-0.02, row + 0.5, name, ha="right", va="center", size=8, transform=beside)
-    scale.draw(axes.inset_axes((0.05, 1.1, 0.9, 0.035)))
+    scale.draw_rows(axes, rates[:, columns], (times[0], times[-1]), time_label(study), names)

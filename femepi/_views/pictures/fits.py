@@ -1,9 +1,9 @@
 """Pictures of a fit: the curves with their bands, and the bootstrap's distributions."""
 
 import math
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from femepi._fitting.record import FitRecord, has_draws
@@ -64,7 +64,7 @@ def distributions(fit: FitRecord) -> Figure:
 
 def _grid(
     fit: FitRecord, count: int, size: tuple[float, float], remark: str | None = None
-) -> tuple[Figure, list[Any]]:
+) -> tuple[Figure, list[Axes]]:
     drawn = min(count, _MOST_PANELS)
     columns = drawn if drawn <= 3 else 2 if drawn == 4 else 3 if drawn <= 9 else 4
     rows = math.ceil(drawn / columns)
@@ -75,7 +75,7 @@ def _grid(
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(drawn)]
 
 
-def _legend(figure: Figure, panels: list[Any]) -> None:
+def _legend(figure: Figure, panels: list[Axes]) -> None:
     pairs = (
         pair for axes in panels for pair in zip(*axes.get_legend_handles_labels(), strict=True)
     )

@@ -18,8 +18,8 @@ from femepi._simulation.r0.over_time import Reproduction
 from femepi._simulation.setup import Setup
 from femepi._views.fits.series import Series, whole_series
 from femepi._views.fits.tables import backtest_scores
-from femepi._views.pictures.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
-from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, clipped, number_ticks, styled
+from femepi._views.pictures.sheet import Chart, finish, side_by_side
+from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, clipped, number_ticks
 from femepi._views.quantities import time_label
 
 _FITTED, _AHEAD = COLOURS[0], COLOURS[2]
@@ -205,10 +205,4 @@ def _errors(scores: dict[str, Scores], axes: Axes) -> None:
 
 
 def sheet_of(charts: Sequence[Chart], columns: int) -> Figure:
-    charts = charts[:_MOST_CHARTS]
-    columns = min(columns, len(charts))
-    with styled():
-        sheet = Sheet(WIDTH * columns, HEIGHT * math.ceil(len(charts) / columns), dpi=130)
-        for k, chart in enumerate(charts):
-            chart.place(sheet, WIDTH * (k % columns), HEIGHT * (k // columns))
-    return sheet.figure
+    return side_by_side(charts[:_MOST_CHARTS], columns, dpi=130)

@@ -8,7 +8,7 @@ with styled():
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ from femepi._base.arrays import Floats
 from femepi._geometry.meshes.borders import Borders
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._views.pictures.raster import Raster
+from femepi._views.pictures.sheet import finish
 from femepi._views.pictures.style import (
     ACTION,
     FAINT,
@@ -103,6 +104,26 @@ class Scale:
         for at, label in ticks.items():
             axes.text(at, -0.55, label, **below)
         axes.text(0.5, 1.35, self.label, ha="center", va="bottom")
+
+    def draw_rows(
+        self,
+        axes: Axes,
+        values: Floats,
+        span: tuple[float, float],
+        label: str,
+        names: Sequence[str],
+        stride: int = 1,
+    ) -> None:
+        """A named row of colour for each row of `values`, over a span of time, under the bar."""
+        extent = (*span, len(values), 0)
+        axes.imshow(self.coloured(values), extent=extent, aspect="auto", interpolation="none")
+        finish(axes, label, "")
+        axes.yaxis.set_visible(False)
+        axes.spines["left"].set_visible(False)
+        beside = axes.get_yaxis_transform()
+        for row, name in list(enumerate(names))[::stride]:
+            axes.text(-0.02, row + 0.5, name, ha="right", va="center", size=8, transform=beside)
+        self.draw(axes.inset_axes((0.05, 1.1, 0.9, 0.035)))
 
 
 def scale_of(shown: Quantity | Action, fields: Iterable[Floats]) -> Scale:

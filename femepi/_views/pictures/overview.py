@@ -13,7 +13,7 @@ from femepi._simulation.records.record import Record
 from femepi._views.pictures.curves import charts
 from femepi._views.pictures.maps import MapPainter, Scale
 from femepi._views.pictures.scenarios import scenario_charts
-from femepi._views.pictures.sheet import HEIGHT, WIDTH, Sheet
+from femepi._views.pictures.sheet import HEIGHT, WIDTH, Chart, Sheet
 from femepi._views.pictures.style import ACTION, FAINT, clipped, compact, save_figure, styled
 from femepi._views.quantities import (
     CASE_TITLES,
@@ -48,47 +48,49 @@ def overview(result: Record) -> Figure:
         shown = [*shown[: _MOST_CHARTS - 1], shown[-1]]
     columns = 2 if len(shown) == 4 and domain is None else min(len(shown), 4 - (len(shown) > 4))
     width = WIDTH * (max(columns, 2) if domain is None else 3 + 0.5 * (columns == 4))
-    title = textwrap.wrap(clipped(result.study.title, int(17 * width)), int(9 * width))
-    lines = textwrap.wrap(_headline(result), int(13 * width))
-    top = 0.3 + 0.26 * len(title) + 0.2 * len(lines)
-
-    groups, charts_top = [], top
+    painter, groups = None, []
     if domain is not None:
         painter = MapPainter(domain, pixels=420)
         groups = [_people(result, painter), *control_maps(result, painter)[:_MOST_CONTROL_MAPS]]
-        charts_top += map_height(width, painter, groups)
+    return poster(result.study.title, _headline(result), width, painter, groups, shown, columns)
 
-    with styled():
-        sheet = Sheet(width, charts_top + HEIGHT * math.ceil(len(shown) / columns))
-        sheet.text(0.15, 0.15, "\n".join(title), size=13, weight="bold")
-        sheet.text(0.15, 0.2 + 0.26 * len(title), "\n".join(lines), size=10, c=FAINT)
-        if groups:
-            place_maps(sheet, painter, groups, top)
-        for k, chart in enumerate(shown):
-            row, column = divmod(k, columns)
-            chart.place(sheet, column * width / columns, charts_top + row * HEIGHT, width / columns)
+
+@styled()
+def poster(
+    title: str,
+    headline: str,
+    width: float,
+    painter: MapPainter | None,
+    groups: list[MapGroup],
+    shown: list[Chart],
+    columns: int,
+) -> Figure:
+    """A title and a headline, a row of maps if there is a painter, and a grid of charts."""
+    titles = textwrap.wrap(clipped(title, int(17 * width)), int(9 * width))
+    lines = textwrap.wrap(headline, int(13 * width))
+    top = charts_top = 0.3 + 0.26 * len(titles) + 0.2 * len(lines)
+    if painter:
+        rows, across = painter.raster.shape
+        room = width / sum(len(group.images) for group in groups)
+        tall = min(_TALLEST_MAP, (room - 0.5) * rows / across)
+        charts_top += _ABOVE_MAP + tall + _BELOW_MAP
+    sheet = Sheet(width, charts_top + HEIGHT * math.ceil(len(shown) / columns))
+    sheet.text(0.15, 0.15, "\n".join(titles), size=13, weight="bold")
+    sheet.text(0.15, 0.2 + 0.26 * len(titles), "\n".join(lines), size=10, c=FAINT)
+    if painter:
+        left = 0.0
+        for group in groups:
+            middle = left + room * len(group.images) / 2
+            group.scale.draw(sheet.axes(middle - 1.3, top + _ABOVE_MAP + tall + 0.5, 2.6, 0.1))
+            for name, image in group.images.items():
+                sheet.text(left + room / 2, top + 0.05, name, size=10.5, ha="center")
+                axes = sheet.axes(left + 0.25, top + _ABOVE_MAP, room - 0.5, tall)
+                painter.draw(axes, image, group.scale, ruler=not left)
+                left += room
+    for k, chart in enumerate(shown):
+        row, column = divmod(k, columns)
+        chart.place(sheet, column * width / columns, charts_top + row * HEIGHT, width / columns)
     return sheet.figure
-
-
-def map_height(width: float, painter: MapPainter, groups: list[MapGroup]) -> float:
-    """Of a row of maps, with their titles and scales."""
-    rows, across = painter.raster.shape
-    room = width / sum(len(group.images) for group in groups)
-    return _ABOVE_MAP + min(_TALLEST_MAP, (room - 0.5) * rows / across) + _BELOW_MAP
-
-
-def place_maps(sheet: Sheet, painter: MapPainter, groups: list[MapGroup], top: float) -> None:
-    tall = map_height(sheet.width, painter, groups) - _ABOVE_MAP - _BELOW_MAP
-    room, left = sheet.width / sum(len(group.images) for group in groups), 0.0
-    for group in groups:
-        middle = left + room * len(group.images) / 2
-        bar_top = top + _ABOVE_MAP + tall + 0.5
-        group.scale.draw(sheet.axes(middle - 1.3, bar_top, 2.6, 0.1))
-        for title, image in group.images.items():
-            sheet.text(left + room / 2, top + 0.05, title, size=10.5, ha="center")
-            axes = sheet.axes(left + 0.25, top + _ABOVE_MAP, room - 0.5, tall)
-            painter.draw(axes, image, group.scale, ruler=not left)
-            left += room
 
 
 def _people(result: Record, painter: MapPainter) -> MapGroup:

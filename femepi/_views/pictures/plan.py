@@ -1,7 +1,5 @@
 """A plan on one sheet: who gets doses, where and when, and what that saves."""
 
-import textwrap
-
 from matplotlib.figure import Figure
 
 from femepi._simulation.records.digits import Digits
@@ -9,10 +7,10 @@ from femepi._simulation.records.record import Record
 from femepi._views.pictures.comparisons import comparison_charts
 from femepi._views.pictures.doses import timing_chart
 from femepi._views.pictures.maps import MapPainter, Scale
-from femepi._views.pictures.overview import MapGroup, map_height, place_maps
+from femepi._views.pictures.overview import MapGroup, poster
 from femepi._views.pictures.scenarios import scenario_charts
-from femepi._views.pictures.sheet import HEIGHT, WIDTH, Sheet
-from femepi._views.pictures.style import ACTION, FAINT, clipped, styled
+from femepi._views.pictures.sheet import WIDTH
+from femepi._views.pictures.style import ACTION, clipped
 from femepi._views.savings import best_rule, counted, risk_words
 from femepi._views.shares import Shares, per_hundred
 
@@ -24,24 +22,11 @@ def plan_figure(result: Record, shares: Shares) -> Figure:
     if (found := result.comparison) is not None:
         charts.append(comparison_charts(found.outcomes, found.objective)[-1])
     charts += scenario_charts(result)[:1]
-    width = WIDTH * max(len(charts), 2)
-    title = textwrap.wrap(clipped(result.study.title, int(17 * width)), int(9 * width))
-    lines = textwrap.wrap(_headline(result), int(13 * width))
-    top = bottom = 0.3 + 0.26 * len(title) + 0.2 * len(lines)
-    maps = []
-    if result.study.domain is not None and shares.regions:
-        painter = MapPainter(result.study.domain, pixels=420)
-        maps = [_coverage(shares, painter)]
-        bottom += map_height(width, painter, maps)
-    with styled():
-        sheet = Sheet(width, bottom + HEIGHT)
-        sheet.text(0.15, 0.15, "\n".join(title), size=13, weight="bold")
-        sheet.text(0.15, 0.2 + 0.26 * len(title), "\n".join(lines), size=10, c=FAINT)
-        if maps:
-            place_maps(sheet, painter, maps, top)
-        for k, chart in enumerate(charts):
-            chart.place(sheet, k * WIDTH, bottom)
-    return sheet.figure
+    study, columns, painter = result.study, max(len(charts), 2), None
+    if study.domain is not None and shares.regions:
+        painter = MapPainter(study.domain, pixels=420)
+    maps = [_coverage(shares, painter)] if painter else []
+    return poster(study.title, _headline(result), WIDTH * columns, painter, maps, charts, columns)
 
 
 def _coverage(shares: Shares, painter: MapPainter) -> MapGroup:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -11,7 +10,7 @@ from matplotlib.container import Container
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from femepi._views.pictures.style import clipped, number_ticks
+from femepi._views.pictures.style import Option, clipped, number_ticks, styled
 
 WIDTH, HEIGHT = 4.3, 3.3  # of a chart, in inches, with its labels
 
@@ -26,7 +25,7 @@ class Sheet:
         box = (left / self.width, bottom / self.height, width / self.width, height / self.height)
         return self.figure.add_axes(box)
 
-    def text(self, left: float, top: float, text: str, **style: Any) -> Text:
+    def text(self, left: float, top: float, text: str, **style: Option) -> Text:
         return self.figure.text(left / self.width, 1 - top / self.height, text, va="top", **style)
 
 
@@ -53,6 +52,16 @@ class Chart:
         sheet = Sheet(WIDTH, HEIGHT)
         self.place(sheet, 0, 0)
         return sheet
+
+
+@styled()
+def side_by_side(charts: Sequence[Chart], columns: int | None = None, dpi: float = 100) -> Figure:
+    """In rows of at most `columns`, or else all in one."""
+    columns = min(columns or len(charts), len(charts))
+    sheet = Sheet(WIDTH * columns, HEIGHT * math.ceil(len(charts) / columns), dpi=dpi)
+    for k, chart in enumerate(charts):
+        chart.place(sheet, WIDTH * (k % columns), HEIGHT * (k // columns))
+    return sheet.figure
 
 
 def finish(axes: Axes, x: str, y: str, handles: Sequence[Artist | Container] = ()) -> None:

@@ -20,14 +20,15 @@ from femepi._files.writing import replacing
 INK, FAINT = "#222222", "#666666"
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLOURS = ("#0072b2", "#e69f00", "#d55e00", "#cc79a7", "#009e73", "#56b4e9", "#000000", "#999999")
-Style = dict[str, Any]  # keyword arguments, which Matplotlib does not type
+Option = Any  # Matplotlib does not type its keyword arguments
+Style = dict[str, Option]
 CASES: dict[str, Style] = {
     "baseline": {"color": "#d55e00", "linestyle": "--"},
     "controlled": {"color": "#0072b2", "linestyle": "-"},
 }
 PEOPLE, ACTION = "magma_r", "YlGnBu"  # colour maps whose lightness falls steadily
 
-_SETTINGS: Any = {
+_SETTINGS: Option = {
     "text.parse_math": False,
     "text.usetex": False,
     "text.color": INK,

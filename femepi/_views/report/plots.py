@@ -1,5 +1,6 @@
 """Charts that the report and the figures for a paper have, beyond those of the overview."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -73,17 +74,11 @@ def region_charts(result: Record) -> list[Chart]:
         else f"in {len(names)} of {len(ranked):,} regions"
     )
 
-    def chart(count: str, title: str, unit: str, cases: list[str]) -> Chart:
+    found = []
+    for count, title, unit, cases in _counts(result):
         totals = {key: result.cases[key].trace.counts[count].sum(axis=0) for key in cases}
         bars = {key: [total[z].sum() for z in regions.values()] for key, total in totals.items()}
-        name = f"regions-{count.replace(' ', '-')}"
-        return _bar_chart(name, f"{title} {scope}", unit, names, bars)
-
-    found = []
-    if result.baseline.trace.infected:
-        found.append(chart("infections", "New infections", "people", list(result.cases)))
-    for name in list(result.controlled.doses)[:_MOST_CONTROLS] if result.controlled else ():
-        found.append(chart(f"doses {name}", f"Doses ({name})", "doses", ["controlled"]))
+        found.append(_bar_chart(f"regions {count}", f"{title} {scope}", unit, names, bars))
     return found
 
 
@@ -94,23 +89,22 @@ def group_bars(result: Record) -> list[Chart]:
     labels = leading_groups(result, _MOST_BARS + 6)
     people = sum(level[:, 0].sum(axis=1) for level in split.levels.values()) + np.full(1, 1e-200)
     scope = f"by {split.key}" + f": {len(labels)} of {len(people)}" * (len(labels) < len(people))
-
-    def chart(count: str, title: str, cases: list[str]) -> Chart:
+    names, unit, found = [clipped(a, 26) for a in labels], "per 100 people at the start", []
+    for count, title, _, cases in _counts(result):
         bars = {}
         for key in cases:
-            totals = np.array(
-                [g.trace.counts[count].sum() for g in result.cases[key].groups.values()]
-            )
-            bars[key] = (100 * totals / people)[[*map(split.index, labels)]].tolist()
-        name, names = f"group-bars-{count.replace(' ', '-')}", [clipped(a, 26) for a in labels]
-        return _bar_chart(name, f"{title} {scope}", "per 100 people at the start", names, bars)
-
-    found = []
-    if result.baseline.trace.infected:
-        found.append(chart("infections", "New infections", list(result.cases)))
-    for name in list(result.controlled.doses)[:_MOST_CONTROLS] if result.controlled else ():
-        found.append(chart(f"doses {name}", f"Doses ({name})", ["controlled"]))
+            totals = [g.trace.counts[count].sum() for g in result.cases[key].groups.values()]
+            bars[key] = (100 * np.array(totals) / people)[[*map(split.index, labels)]].tolist()
+        found.append(_bar_chart(f"group bars {count}", f"{title} {scope}", unit, names, bars))
     return found
+
+
+def _counts(result: Record) -> Iterator[tuple[str, str, str, list[str]]]:
+    """Each count that gets bars, with its title, its unit and the cases that have it."""
+    if result.baseline.trace.infected:
+        yield "infections", "New infections", "people", list(result.cases)
+    for name in list(result.controlled.doses)[:_MOST_CONTROLS] if result.controlled else ():
+        yield f"doses {name}", f"Doses ({name})", "doses", ["controlled"]
 
 
 def _bar_chart(
@@ -132,4 +126,4 @@ def _bar_chart(
         axes.tick_params(axis="y", length=0)
         axes.set_ylim(len(labels) - 0.4, -0.6)
 
-    return Chart(name, title, paint, 0.35 + 0.06 * max(8, *map(len, labels)))
+    return Chart(name.replace(" ", "-"), title, paint, 0.35 + 0.06 * max(8, *map(len, labels)))

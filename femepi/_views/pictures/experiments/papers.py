@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from femepi._public.domain import Domain
+from femepi._geometry.meshes.terrain import Terrain
 from femepi._simulation.records.case import Simulation
 from femepi._views.pictures.maps import MapPainter, Scale
 from femepi._views.pictures.sheet import HEIGHT, WIDTH, Chart, Sheet, finish
@@ -58,7 +58,7 @@ def curves(title: str, panels: Sequence[Panel], *, columns: int = 3) -> Figure:
 
 def maps(
     title: str,
-    domain: Domain,
+    domain: Terrain,
     rows: Sequence[tuple[str, Simulation, str]],
     times: Sequence[float],
 ) -> Figure:

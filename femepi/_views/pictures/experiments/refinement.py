@@ -9,13 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
-from femepi._experiments.levels import Run
-from femepi._experiments.mesh_error import Round
-from femepi._experiments.printing import with_error
-from femepi._experiments.richardson import Estimate
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.borders import Borders
-from femepi._public.domain import Domain
+from femepi._geometry.meshes.terrain import Terrain
 from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, broken_line, clipped, styled
 
 _MOST_CURVES = 14
@@ -23,36 +19,37 @@ _PLAIN = FuncFormatter(lambda value, _: f"{value:,.0f}" if value >= 1000 else f"
 
 
 def convergence_figure(
-    title: str, levels: int, runs: Sequence[Run], estimates: Mapping[str, Estimate]
+    title: str,
+    ending: str,
+    steps: Sequence[float],
+    sizes: Sequence[float],
+    figures: Mapping[str, Sequence[float]],
 ) -> Figure:
-    names = [name for name in estimates if estimates[name].verdict != "unchanged"][:_MOST_CURVES]
-    panels = [("Halving the step", "time step", runs[:levels], [r.step for r in runs[:levels]])]
-    if len(runs) > levels:
-        finer = runs[levels - 1 :]
-        panels.append(("Halving the mesh size", "size (km)", finer, [r.size or 0 for r in finer]))
+    """Each figure's value in each run: over the `steps`, then over the `sizes` after the first."""
+    names, levels = list(figures)[:_MOST_CURVES], len(steps)
+    panels = [("Halving the step", "time step", slice(levels), steps)]
+    if len(sizes) > 1:
+        panels.append(("Halving the mesh size", "size (km)", slice(levels - 1, None), sizes))
     with styled():
         figure = Figure(figsize=(2.2 + 4 * len(panels), 4.2), layout="constrained")
         row = figure.subplots(1, len(panels), squeeze=False)[0]
-        for axes, (heading, label, series, sizes) in zip(row, panels, strict=True):
+        for axes, (heading, label, runs, halved) in zip(row, panels, strict=True):
             axes.set(title=heading, xlabel=label, ylabel="relative change at this halving")
-            _changes(axes, series, sizes[1:], names)
+            _changes(axes, halved[1:], {name: figures[name][runs] for name in names})
         if names:
             entries: dict[str, Artist] = {}
             for axes in row:
                 handles, labels = axes.get_legend_handles_labels()
                 entries.update(zip(labels, handles, strict=True))
             figure.legend(handles=list(entries.values()), loc="outside right center")
-        objective = estimates["objective"]
-        ending = f"J = {with_error(objective.extrapolated, objective.error)}, {objective.verdict}"
         figure.suptitle(f"{clipped(title, 30 + 35 * len(panels))}\n{ending}".strip())
     return figure
 
 
-def _changes(axes: Axes, runs: Sequence[Run], sizes: list[float], names: list[str]) -> None:
+def _changes(axes: Axes, sizes: Sequence[float], figures: Mapping[str, Sequence[float]]) -> None:
     """Changes, unlike distances from the extrapolated value, do not assume the order shown."""
     drawn = []
-    for name, colour, k in zip(names, cycle(COLOURS[:6]), range(len(names))):
-        values = np.array([run.figures[name] for run in runs])
+    for k, ((name, values), colour) in enumerate(zip(figures.items(), cycle(COLOURS[:6]))):
         changes = np.abs(np.diff(values)) / (np.abs(values).max() or 1)
         if (seen := changes > 1e-14).any():
             look: Style = {"color": colour, "marker": "os^"[k // 6], "lw": 1, "ms": 4}
@@ -73,9 +70,10 @@ def _changes(axes: Axes, runs: Sequence[Run], sizes: list[float], names: list[st
 
 
 def adaptation_figure(
-    title: str, domain: Domain, rounds: Sequence[Round], tolerance: float
+    title: str, domain: Terrain, rounds: Sequence[Mapping[str, float]], tolerance: float
 ) -> Figure:
-    scale = abs(rounds[-1].objective) or 1
+    """`rounds` are the rows of `adaptation.csv`."""
+    scale = abs(rounds[-1]["objective"]) or 1
     with styled():
         figure = Figure(figsize=(11, 5.6), layout="constrained")
         mesh, errors = figure.subplots(1, 2, width_ratios=(3, 2))
@@ -90,8 +88,8 @@ def adaptation_figure(
             ("estimate", "adjoint estimate", {"color": COLOURS[0], "marker": "s", "linewidth": 1}),
             ("check", "split-mesh check", {"color": COLOURS[1], "marker": "^", "linewidth": 1}),
         ):
-            shares = [abs(getattr(one, key)) / scale for one in rounds]
-            errors.plot([one.nodes for one in rounds], shares, label=label, ms=4, **look)
+            shares = [abs(one[key]) / scale for one in rounds]
+            errors.plot([one["nodes"] for one in rounds], shares, label=label, ms=4, **look)
         errors.axhline(tolerance, color=FAINT, linestyle="--", lw=1, label="tolerance")
         errors.set(title="The error in J", xlabel="nodes", ylabel="share of J")
         _logarithmic(errors)

@@ -1,0 +1,1 @@
+"""Pictures of mesh experiments and of the papers, drawn from plain values."""
