@@ -1,13 +1,18 @@
 """Pointers, calls by address, atomic access and vectors of four doubles, which Numba lacks."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
 
-SIGNATURE = types.int64(types.CPointer(types.int64), types.CPointer(types.float64), types.int64)
+_LONG, _DOUBLE = types.int64, types.float64
+_LONGS, _DOUBLES = types.CPointer(_LONG), types.CPointer(_DOUBLE)
+SIGNATURE = _LONG(_LONGS, _DOUBLES, _LONG)
 
 _INDEX = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
@@ -22,129 +27,105 @@ class _QuadType(types.Type):
 
 @register_model(_QuadType)
 class _QuadModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: object, kind: types.Type) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
 _QUAD = _QuadType()
 
 
-def _pointer_to(kind: Any) -> Any:
-    @intrinsic
-    def pointer(typing: Any, address: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+def _emitted(signature: Signature) -> Callable[[Callable], Callable]:
+    """Numba code calls the function without its builder, and gets the instructions in place."""
 
-        return types.CPointer(kind)(types.int64), emit
+    def define(emit: Callable) -> Callable:
+        @wraps(emit)
+        def typed(*given: object) -> tuple[Signature, Callable]:
+            return signature, lambda context, builder, _, args: emit(builder, *args)
+
+        return intrinsic(typed)
+
+    return define
+
+
+def _pointer_to(kind: types.Type, element: ir.Type) -> Callable:
+    @_emitted(types.CPointer(kind)(_LONG))
+    def pointer(builder: IRBuilder, address: Value) -> Value:
+        return builder.inttoptr(address, element.as_pointer())
 
     return pointer
 
 
-floats = _pointer_to(types.float64)
-singles = _pointer_to(types.float32)
-ints = _pointer_to(types.int32)
-longs = _pointer_to(types.int64)
+floats = _pointer_to(_DOUBLE, ir.DoubleType())
+singles = _pointer_to(types.float32, ir.FloatType())
+ints = _pointer_to(types.int32, ir.IntType(32))
+longs = _pointer_to(_LONG, ir.IntType(64))
 
 
-@intrinsic
-def call(typing: Any, routine: Any, args: Any, reals: Any, step: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.IntType(64), [value.type for value in values[1:]])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
-
-    return types.int64(types.int64, *SIGNATURE.args), emit
+@_emitted(_LONG(_LONG, *SIGNATURE.args))
+def call(builder: IRBuilder, routine: Value, args: Value, reals: Value, step: Value) -> Value:
+    kind = ir.FunctionType(ir.IntType(64), [args.type, reals.type, step.type])
+    return builder.call(builder.inttoptr(routine, kind.as_pointer()), [args, reals, step])
 
 
-@intrinsic
-def seen(typing: Any, pointer: Any, index: Any) -> Any:
+@_emitted(_LONG(_LONGS, _LONG))
+def seen(builder: IRBuilder, pointer: Value, index: Value) -> Value:
     """`pointer[index]`, with all that the thread which changed it wrote before."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = builder.gep(args[0], [args[1]])
-        return builder.load_atomic(place, "acquire", 8, typ=ir.IntType(64))
-
-    return types.int64(pointer, types.int64), emit
+    return builder.load_atomic(builder.gep(pointer, [index]), "acquire", 8, typ=ir.IntType(64))
 
 
-@intrinsic
-def advance(typing: Any, pointer: Any, index: Any, amount: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", builder.gep(args[0], [args[1]]), args[2], "acq_rel")
-
-    return types.int64(pointer, types.int64, types.int64), emit
+@_emitted(_LONG(_LONGS, _LONG, _LONG))
+def advance(builder: IRBuilder, pointer: Value, index: Value, amount: Value) -> Value:
+    return builder.atomic_rmw("add", builder.gep(pointer, [index]), amount, "acq_rel")
 
 
-@intrinsic
-def swap(typing: Any, pointer: Any, index: Any, old: Any, new: Any) -> Any:
+@_emitted(types.boolean(_LONGS, _LONG, _LONG, _LONG))
+def swap(builder: IRBuilder, pointer: Value, index: Value, old: Value, new: Value) -> Value:
     """Replace `old` by `new`, unless another thread has changed it first."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        place = builder.gep(args[0], [args[1]])
-        return builder.extract_value(builder.cmpxchg(place, *args[2:], "acq_rel", "acquire"), 1)
-
-    return types.boolean(pointer, types.int64, types.int64, types.int64), emit
+    place = builder.gep(pointer, [index])
+    return builder.extract_value(builder.cmpxchg(place, old, new, "acq_rel", "acquire"), 1)
 
 
-def _row(builder: Any, pointer: Any, row: Any) -> Any:
+def _row(builder: IRBuilder, pointer: Value, row: Value) -> Value:
     first = builder.gep(pointer, [builder.mul(row, row.type(4))])
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-def _pack(builder: Any, values: Any) -> Any:
+def _pack(builder: IRBuilder, values: Sequence[Value]) -> Value:
     vector = ir.Constant(_VECTOR, ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, _INDEX(lane))
     return vector
 
 
-@intrinsic
-def load(typing: Any, pointer: Any, row: Any) -> Any:
+@_emitted(_QUAD(_DOUBLES, _LONG))
+def load(builder: IRBuilder, pointer: Value, row: Value) -> Value:
     """Row `row` of an array with four columns."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row(builder, *args), align=8, typ=_VECTOR)
-
-    return _QUAD(pointer, types.int64), emit
+    return builder.load(_row(builder, pointer, row), align=8, typ=_VECTOR)
 
 
-@intrinsic
-def store(typing: Any, pointer: Any, row: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _row(builder, *args[:2]), align=8)
-        return context.get_dummy_value()
-
-    return types.none(pointer, types.int64, _QUAD), emit
+@_emitted(types.none(_DOUBLES, _LONG, _QUAD))
+def store(builder: IRBuilder, pointer: Value, row: Value, value: Value) -> None:
+    builder.store(value, _row(builder, pointer, row), align=8)
 
 
-@intrinsic
-def quad(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _pack(builder, args)
-
-    return _QUAD(*[types.float64] * 4), emit
+@_emitted(_QUAD(*[_DOUBLE] * 4))
+def quad(builder: IRBuilder, a: Value, b: Value, c: Value, d: Value) -> Value:
+    return _pack(builder, [a, b, c, d])
 
 
-@intrinsic
-def madd(typing: Any, total: Any, factor: Any, vector: Any) -> Any:
+@_emitted(_QUAD(_QUAD, _DOUBLE, _QUAD))
+def madd(builder: IRBuilder, total: Value, factor: Value, vector: Value) -> Value:
     """`total + factor * vector`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
-        return builder.call(fused, [_pack(builder, [args[1]] * 4), args[2], args[0]])
-
-    return _QUAD(_QUAD, types.float64, _QUAD), emit
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
+    return builder.call(fused, [_pack(builder, [factor] * 4), vector, total])
 
 
-@intrinsic
-def flush(typing: Any, vector: Any) -> Any:
+@_emitted(_QUAD(_QUAD))
+def flush(builder: IRBuilder, vector: Value) -> Value:
     """Zero in place of negligible values. NaN stays, so that it is noticed."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        absolute = cgutils.get_or_insert_function(builder.module, kind, "llvm.fabs.v4f64")
-        size = builder.call(absolute, args)
-        small = builder.fcmp_ordered("<", size, ir.Constant(_VECTOR, [_NEGLIGIBLE] * 4))
-        return builder.select(small, ir.Constant(_VECTOR, [0.0] * 4), args[0])
-
-    return _QUAD(_QUAD), emit
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    absolute = cgutils.get_or_insert_function(builder.module, kind, "llvm.fabs.v4f64")
+    size = builder.call(absolute, [vector])
+    small = builder.fcmp_ordered("<", size, ir.Constant(_VECTOR, [_NEGLIGIBLE] * 4))
+    return builder.select(small, ir.Constant(_VECTOR, [0.0] * 4), vector)

@@ -7,7 +7,7 @@ magnitudes and its excess (the column sum), as in the method of Grassmann, Taksa
 nothing subtracted, a solve keeps sign exactly and mass to round-off, however stiff the matrix.
 """
 
-from typing import Any
+from numba.core.types.misc import CPointer
 
 from femepi._native.jit.intrinsics import (
     floats,
@@ -24,7 +24,7 @@ from femepi._native.jit.intrinsics import (
 _DOWN = 1 - 2.0**-24  # a value times this rounds to a single that is not above it
 
 
-def analyse(args: Any, reals: Any, step: int) -> int:
+def analyse(args: CPointer, reals: CPointer, step: int) -> int:
     """Find each panel's rows, unsorted. Returns 1 if they outgrow the room given."""
     panels, room = args[0], args[1]
     edge_start, edge_row = ints(args[2]), ints(args[3])
@@ -61,7 +61,7 @@ def analyse(args: Any, reals: Any, step: int) -> int:
     return 0
 
 
-def factorise(args: Any, reals: Any, step: int) -> int:
+def factorise(args: CPointer, reals: CPointer, step: int) -> int:
     """Left-looking LDU in place, or LDLᵀ with one side. Returns 1 on a pivot that is not positive.
 
     Inverse pivots end on the diagonals of the panels. A row whose couplings are below `reals[0]`
@@ -157,7 +157,7 @@ def factorise(args: Any, reals: Any, step: int) -> int:
     return 0
 
 
-def pack(args: Any, reals: Any, step: int) -> int:
+def pack(args: CPointer, reals: CPointer, step: int) -> int:
     """One side of a factor in the form that `factor.Side` describes.
 
     With a tolerance `reals[0]`, rows below it are dropped and the rest rounded down to single

@@ -1,6 +1,6 @@
 """The loop over time steps, which threads share. `script.py` describes its tables."""
 
-from typing import Any
+from numba.core.types.misc import CPointer
 
 from femepi._native.jit.intrinsics import advance, call, floats, longs, seen, swap
 
@@ -10,7 +10,7 @@ _TAKEN, _DONE, _FAILED = 16, 32, 40
 _PATIENCE = 2000
 
 
-def run(args: Any, reals: Any, step: int) -> int:
+def run(args: CPointer, reals: CPointer, step: int) -> int:
     """The leading thread posts each phase, and returns how many steps were left undone.
 
     Every thread, the leader too, takes the next task that is posted. A task that is `_ONWARD`
