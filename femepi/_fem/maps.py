@@ -6,7 +6,6 @@ lanes), and arrays by zone are (patches, columns).
 
 from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +15,7 @@ from femepi._base.errors import InputError
 from femepi._fem.implicit import Implicit
 from femepi._fem.movement import Movement
 from femepi._fem.space import Space
+from femepi._model.functions import Value
 from femepi._model.operators import NEARBY, NODES, OVERALL, SITES, TOTAL, ZONES
 from femepi._native import products
 from femepi._native.packing import aligned
@@ -24,7 +24,7 @@ from femepi._native.script import Operand, Script
 _DENSE_FROM = 0.1  # the share of entries from which a dense product is the faster
 
 
-def standard_maps(space: Space, groups: int) -> dict[str, Any]:
+def standard_maps(space: Space, groups: int) -> dict[str, "Mixing | Exchange | Smoothings"]:
     """The maps that need nothing from a study, by their names in a scope's data."""
     return {
         NEARBY: Smoothings(space),
@@ -41,7 +41,7 @@ class Mixing:
     def __init__(self, matrix: Floats) -> None:
         self.matrix = np.asarray(matrix, float)
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Value) -> Value:
         if np.shape(values)[-2:-1] == (len(self.matrix),):
             return self.matrix @ values
         sums = self.matrix.sum(axis=1, keepdims=True)
@@ -95,7 +95,7 @@ class Exchange:
         self._matrix = matrix if isinstance(matrix, PoolMatrix) else PoolMatrix(matrix)
         self._scales = [np.broadcast_to(scale, self._matrix.size) for scale in (before, after)]
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Value) -> Value:
         sites, (before, after) = self._space.sites, self._scales
         pools = self._pool_of_zone[sites.zone]
         matrix = self._matrix.entries.T if self._turned else self._matrix.entries
@@ -160,7 +160,7 @@ class PoolMatrix:
             script.add(0, routine, [*sizes, stored, source, target])
         return target.T
 
-    def _store(self, transposed: bool) -> Any:
+    def _store(self, transposed: bool) -> Floats | sparse.csr_array:
         matrix = self.entries.T if transposed else self.entries
         if not self._dense:
             return sparse.csr_array(matrix)
@@ -178,10 +178,10 @@ class Smoothings:
     def __init__(self, space: Space) -> None:
         self._of = lru_cache(maxsize=8)(lambda lengths: Smoothing(space, lengths))
 
-    def __call__(self, values: Any, length: Any) -> Any:
+    def __call__(self, values: Value, length: Value) -> Value:
         return self.at(length)(values)
 
-    def at(self, length: Any) -> "Smoothing":
+    def at(self, length: Value) -> "Smoothing":
         if np.ndim(length) and np.ptp(length, axis=-1).any():
             raise InputError(
                 "the length in nearby must be the same everywhere. Use a number or a parameter, "
@@ -204,7 +204,7 @@ class Smoothing:
         self._solver = cache(self._factorise)
         self._scripts: dict[int, tuple[Script, Floats]] = {}
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: Value) -> Value:
         space, packing = self._space, self._space.packing
         if space.domain is None or np.shape(values)[-1:] in ((), (1,)):
             return values
@@ -241,8 +241,9 @@ class Smoothing:
 Map = Mixing | Exchange | Smoothing
 
 
-def _each_row(function: Callable[[Floats], Floats], values: Any) -> Floats:
-    return np.array(list(map(function, values))) if np.ndim(values) == 2 else function(values)
+def _each_row(function: Callable[[Floats], Floats], values: Value) -> Floats:
+    rows = np.asarray(values)
+    return np.array(list(map(function, rows))) if rows.ndim == 2 else function(rows)
 
 
 def _in_panels(matrix: Floats, height: int) -> Floats:

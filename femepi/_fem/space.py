@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,10 @@ from femepi._native.factor import Pattern
 from femepi._native.ordering import dissect
 from femepi._native.packing import Packing
 
+if TYPE_CHECKING:
+    from skfem import BilinearForm, CellBasis
+
+Bilinear: TypeAlias = "BilinearForm | Assembled"
 FORM_ORDER = 4  # of the quadrature for users' forms, whose coefficients may vary within a cell
 
 
@@ -131,7 +135,7 @@ class Space:
         self._eliminations = dict([*self._eliminations.items()][-3:]) | {key: found}
         return found
 
-    def bases(self, cells: Ints | None = None, *, order: int) -> Iterator[Any]:
+    def bases(self, cells: Ints | None = None, *, order: int) -> Iterator["CellBasis"]:
         """In batches, as a basis holds its functions at every quadrature point of every cell."""
         import skfem
 
@@ -147,7 +151,7 @@ class Space:
             )
 
     def assemble(
-        self, form: Any, *, order: int = 2, cells: Ints | None = None, **fields: Any
+        self, form: Bilinear, *, order: int = 2, cells: Ints | None = None, **fields: Floats
     ) -> sparse.csr_array:
         """The matrix of a scikit-fem bilinear form, on the mesh or on other cells of its nodes."""
         if isinstance(form, Assembled):
@@ -167,7 +171,7 @@ class Space:
 
         if np.ndim(coefficient) == 0:
             return float(coefficient) * self._laplacian
-        return self.assemble(forms.diffusion, d=coefficient)
+        return self.assemble(forms.diffusion, d=np.asarray(coefficient))
 
     @cached_property
     def _laplacian(self) -> sparse.csr_array:
@@ -181,7 +185,7 @@ class Space:
         one_way = sparse.csr_array((np.ones(cells.size, bool), ends), (size, size))
         return (one_way + one_way.T).tocoo()
 
-    def reordered(self, matrix: Any) -> sparse.csr_array:
+    def reordered(self, matrix: sparse.sparray) -> sparse.csr_array:
         """A matrix in the domain's order of nodes, in the solver's."""
         entries = matrix.tocoo()
         rank = self.rank.astype(np.int32)

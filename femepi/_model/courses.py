@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import sympy
+from sympy.printing.printer import Printer
 
 from femepi._base.arrays import Floats, Ints
+from femepi._model.functions import Value
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,26 +22,26 @@ class Course:
     values: Floats  # (times, columns)
     lines: bool = False
 
-    def at(self, times: Any, columns: Any = 0) -> Any:
+    def at(self, times: Value, columns: Value = 0) -> Floats:
         """The values at these times and in these columns, which broadcast together."""
         starts, levels, slopes = self.pieces
-        rows, columns = self.rows(times), np.rint(columns).astype(int)
+        rows, own = self.rows(times), np.rint(columns).astype(int)
         if not self.lines:
-            return levels[rows, columns]
-        return levels[rows, columns] + slopes[rows, columns] * (times - starts[rows])
+            return levels[rows, own]
+        return levels[rows, own] + slopes[rows, own] * (times - starts[rows])
 
-    def between(self, starts: Any, stops: Any, columns: Any = 0) -> tuple[Any, Any]:
+    def between(self, starts: Value, stops: Value, columns: Value = 0) -> tuple[Floats, Floats]:
         """Bounds on the values in each span, which are exact unless it holds several changes."""
         first, last = self.rows(starts), self.rows(stops)
         inside = np.where(first < last, self.pieces[0][last], starts)
         seen = [self.at(times, columns) for times in (starts, inside, stops)]
-        columns, wide = np.rint(columns).astype(int), last - first > 1
+        own, wide = np.rint(columns).astype(int), last - first > 1
         return (
-            np.where(wide, self.values.min(axis=0)[columns], np.min(seen, axis=0)),
-            np.where(wide, self.values.max(axis=0)[columns], np.max(seen, axis=0)),
+            np.where(wide, self.values.min(axis=0)[own], np.min(seen, axis=0)),
+            np.where(wide, self.values.max(axis=0)[own], np.max(seen, axis=0)),
         )
 
-    def rows(self, times: Any) -> Ints:
+    def rows(self, times: Value) -> Ints:
         """The piece that holds at each time."""
         return np.searchsorted(self.times, times, "right")
 
@@ -82,5 +84,5 @@ class Given(sympy.Function):
             return sympy.S.Zero
         return self.slope(*self.args) * self.args[1].diff(symbol)
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return self.key

@@ -4,9 +4,12 @@ SymPy's own `Max` and `Piecewise` try to prove things about their arguments, whi
 rearranges what the user wrote.
 """
 
-from typing import Any
-
 import sympy
+from sympy.printing.printer import Printer
+
+from femepi._base.arrays import Floats
+
+Value = Floats | float  # an array is (sites,), (groups, 1) or (groups, sites)
 
 # Below this a compartment counts as empty, so that S*I/N is 0 where nobody lives.
 EMPTY = 1e-70
@@ -20,11 +23,11 @@ class _Comparison(sympy.Function):
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return sympy.S.Zero
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         left, right = map(printer._print, self.args)
         return f"({left} {self.sign[0]} {right})"
 
-    def _latex(self, printer: Any, exp: str | None = None) -> str:
+    def _latex(self, printer: Printer, exp: str | None = None) -> str:
         left, right = map(printer._print, self.args)
         return rf"\mathbf{{1}}_{{{left} {self.sign[1]} {right}}}"
 
@@ -51,7 +54,7 @@ class Whole(sympy.Function):
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         return sympy.S.Zero
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"floor({printer._print(self.args[0])})"
 
 
@@ -62,7 +65,7 @@ class Remainder(sympy.Function):
         a, b = self.args
         return a.diff(symbol) - b.diff(symbol) * Whole(a / b)
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"mod({', '.join(map(printer._print, self.args))})"
 
 

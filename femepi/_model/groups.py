@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
 from femepi._base import checks
 from femepi._base.arrays import Bools
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import match, shown
 
@@ -27,7 +27,7 @@ class Groups:
     labels: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, table: Mapping[str, Any] | None) -> "Groups":
+    def of(cls, table: Mapping[str, Unchecked] | None) -> "Groups":
         """From a study's `[groups]`."""
         if table is None:
             return cls()
@@ -61,7 +61,7 @@ class Groups:
             raise InputError(f"the study has no groups, so no {shown(label)}. Add [groups].")
         return self.labels.index(match(label, self.labels, "group"))
 
-    def mask(self, labels: Any, key: str = "groups") -> Bools:
+    def mask(self, labels: Unchecked, key: str = "groups") -> Bools:
         """Which groups a label or a list of them names; all of them for None."""
         if labels is None:
             return np.ones(self.count, bool)
@@ -71,7 +71,7 @@ class Groups:
             return np.isin(np.arange(self.count), [self.index(label) for label in listed])
 
 
-def _labels(value: Any, key: str) -> tuple[str, ...]:
+def _labels(value: Unchecked, key: str) -> tuple[str, ...]:
     """Whole numbers, such as years of age, serve as labels too."""
     if isinstance(value, Iterable) and not isinstance(value, str | Mapping):
         value = [str(v) if checks.is_number(v) and float(v).is_integer() else v for v in value]

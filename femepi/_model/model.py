@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cache
 from importlib import resources
-from typing import Any
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown, suggest
 from femepi._model.flows import Flow, check_name, parse_flow
@@ -24,7 +24,7 @@ def built_in_names() -> list[str]:
 
 
 @cache
-def _built_in(name: str) -> dict[str, Any]:
+def _built_in(name: str) -> dict[str, Unchecked]:
     return tomllib.loads((_BUILT_IN / f"{name}.toml").read_text(encoding="utf-8"))
 
 
@@ -54,9 +54,9 @@ class Model:
     flows: Sequence[str]
     _: KW_ONLY
     compartments: Sequence[str] = ()
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    diffusion: Mapping[str, Any] = field(default_factory=dict)
-    drift: Mapping[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, Unchecked] = field(default_factory=dict)
+    diffusion: Mapping[str, Unchecked] = field(default_factory=dict)
+    drift: Mapping[str, Unchecked] = field(default_factory=dict)
     movement: str | None = None
     infected: Sequence[str] = ()
     people: Sequence[str] = ()
@@ -91,9 +91,9 @@ class Model:
         cls,
         name: str,
         *,
-        parameters: Mapping[str, Any] | None = None,
-        diffusion: Mapping[str, Any] | None = None,
-        drift: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Unchecked] | None = None,
+        diffusion: Mapping[str, Unchecked] | None = None,
+        drift: Mapping[str, Unchecked] | None = None,
         movement: str | None = None,
     ) -> "Model":
         """A model that ships with femepi, with `parameters` in place of its defaults."""

@@ -6,11 +6,12 @@ data. The spaces in those names keep them apart from users' names.
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import ClassVar, Protocol, runtime_checkable
 
 import sympy
+from sympy.printing.printer import Printer
 
-from femepi._model.functions import Below, Pick
+from femepi._model.functions import Below, Pick, Value
 
 # Where a map takes its operand and gives its result: means at the nodes, integrals over zones
 # (and one result for each zone), or values at the sites.
@@ -27,7 +28,7 @@ HOMES = "residents in region"  # a density that integrates to 1 over each region
 class LinearMap(Protocol):
     layout: str
 
-    def __call__(self, values: Any, *settings: Any) -> Any:
+    def __call__(self, values: Value, *settings: Value) -> Value:
         """Its result at the sites, from values that broadcast to (groups, sites)."""
 
 
@@ -52,7 +53,7 @@ class Operator(sympy.Function):
         """For a change that is the same at every place and in every group."""
         return self.of(self.operand.diff(symbol))
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: Printer) -> str:
         return f"{self.word}({', '.join(map(printer._print, self.args))})"
 
 

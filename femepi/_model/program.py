@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, chain
-from typing import Any
 
 import numpy as np
 import sympy
@@ -14,7 +13,7 @@ from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._model.operators import SITES, Applied, Nearby, length_term
 from femepi._model.parse import symbols_in
-from femepi._model.scope import LIFTED, Scope
+from femepi._model.scope import LIFTED, Datum, Scope
 
 Statement = tuple[sympy.Symbol, sympy.Expr]
 TIME = sympy.Symbol("t")
@@ -214,7 +213,7 @@ def build_program(
     return program, values, [row for s in program.fields for row in np.atleast_2d(known[s.name])]
 
 
-def maps_of(program: Program, scope: Scope, bound: Mapping[str, float]) -> tuple[Any, ...]:
+def maps_of(program: Program, scope: Scope, bound: Mapping[str, float]) -> tuple[Datum, ...]:
     """The map of each batch, for these values of the parameters."""
     return tuple(
         scope.data[batch.map].at(*(scope.evaluate(value, bound) for value in batch.settings))

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import sympy
 
+from femepi._base.arrays import Floats
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._model.courses import Given
-from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Whole
+from femepi._model.functions import EMPTY, AtMost, Below, Pick, Remainder, Value, Whole
 from femepi._model.operators import (
     AWAY,
     SHARE,
@@ -28,7 +29,7 @@ from femepi._model.operators import (
 )
 from femepi._model.parse import names_in
 
-Value = Any  # a float or an array of them: (sites,), (groups, 1) or (groups, sites)
+Datum = Any  # a `Value` or a `LinearMap`: only the SymPy expression that names it tells which
 LIFTED = "lifted "  # starts the names of operators and of their arguments
 
 
@@ -42,7 +43,7 @@ class Scope:
     def __init__(
         self,
         definitions: Mapping[str, sympy.Expr],
-        data: Mapping[str, Value],
+        data: Mapping[str, Datum],
         states: Collection[str] = (),
     ) -> None:
         self.definitions = dict(definitions)
@@ -142,7 +143,8 @@ class Scope:
         scope, plain = self.lifted(list(expressions))
         return _values(scope, plain, bound)
 
-    def evaluate(self, expression: sympy.Expr, bound: Mapping[str, Value] | None = None) -> Value:
+    def evaluate(self, expression: sympy.Expr, bound: Mapping[str, Value] | None = None) -> Floats:
+        """A constant comes as a scalar, which broadcasts as an array does."""
         if expression.is_Number:
             return _number(expression)
         scope, (plain,) = self.lifted([expression])
@@ -279,7 +281,7 @@ def _in_order(graph: tuple[tuple[str, frozenset[str]], ...]) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=4096)
-def _number(node: sympy.Expr) -> np.float64:
+def _number(node: sympy.Expr) -> Datum:
     return np.float64(float(node))
 
 
@@ -288,7 +290,7 @@ def _partial(expression: sympy.Expr, name: str) -> sympy.Expr:
     return expression.diff(sympy.Symbol(name))
 
 
-def _evaluate(node: sympy.Expr, known: Mapping[str, Value], guarded: set[str]) -> Value:
+def _evaluate(node: sympy.Expr, known: Mapping[str, Datum], guarded: set[str]) -> Datum:
     if node.is_Symbol:
         return known[node.name]
     if not node.args:

@@ -5,19 +5,18 @@ Samples can miss a short event. A bound cannot.
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import sympy
 
-from femepi._base.arrays import Floats, Ints
+from femepi._base.arrays import Bools, Floats, Ints
 from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Pick, Remainder, Whole
 from femepi._model.parse import names_in
 from femepi._model.program import TIME
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 
-Bounds = tuple[Any, Any]  # the least and the largest, as numbers or arrays
+Bounds = tuple[Value, Value]  # the least and the largest, as numbers or arrays
 
 
 class Signal:
@@ -25,7 +24,7 @@ class Signal:
 
     def __init__(self, scope: Scope, expression: sympy.Expr) -> None:
         timed = scope.following([TIME.name])
-        self._still: dict[sympy.Expr, Any] = {}
+        self._still: dict[sympy.Expr, Floats] = {}
         self._moving: dict[sympy.Expr, Sequence[sympy.Expr]] = {}  # each after its parts
 
         def visit(node: sympy.Expr) -> None:
@@ -52,7 +51,7 @@ class Signal:
 
     def between(self, starts: Floats, stops: Floats, places: Ints) -> tuple[Floats, Floats]:
         """Bounds on each span, which may be wider than the true range."""
-        known: dict[sympy.Expr, Bounds] = {TIME: (starts, stops)}
+        known: dict[sympy.Expr, tuple] = {TIME: (starts, stops)}
         for node, value in self._still.items():
             known[node] = (value[places] if np.ndim(value) else value,) * 2
         with np.errstate(all="ignore"):
@@ -83,7 +82,7 @@ def _bounds(node: sympy.Expr, parts: Sequence[Bounds]) -> Bounds:
     return _function("floor" if isinstance(node, Whole) else node.func.__name__, *parts[0])
 
 
-def _hull(*values: Any) -> Bounds:
+def _hull(*values: Value) -> Bounds:
     return reduce(np.fmin, values), reduce(np.fmax, values)
 
 
@@ -113,8 +112,8 @@ def _remainder(a: Bounds, b: Bounds) -> Bounds:
     )
 
 
-def _function(name: str, start: Any, stop: Any) -> Bounds:
-    def passes(point: float, period: float) -> Any:
+def _function(name: str, start: Value, stop: Value) -> Bounds:
+    def passes(point: float, period: float) -> Bools:
         return np.floor((stop - point) / period) > np.floor((start - point) / period)
 
     low, high = _hull(*map(getattr(np, name), (start, stop)))

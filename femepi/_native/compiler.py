@@ -16,7 +16,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial, wraps
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -26,12 +26,15 @@ from femepi._base.errors import FemepiError
 from femepi._base.interrupts import interruptible
 from femepi._native import cache as disk
 from femepi._native import symbols
+
+if TYPE_CHECKING:
+    from numba.core.cpu import CPUContext
 from femepi._native.emitter import NAME
 
 # Numba takes a second or more for each routine. A first run on a mesh needs these last.
 _SECOND_HALF = {"panels": "pack", "runner": "run"}
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64)
-_BYTE: Any = ctypes.c_char
+_BYTE = ctypes.c_char
 _LOCK = threading.Lock()  # LLVM is not thread-safe
 _BRIEF = 1e7  # bytes of arguments; a call with more may take long enough to delay Ctrl-C
 
@@ -89,7 +92,7 @@ def _unlinked(names: set[str]) -> FemepiError:
 def address(array: np.ndarray) -> int:
     try:
         # Four times as fast as `array.ctypes`, but only for what is contiguous and can be written.
-        return ctypes.addressof(_BYTE.from_buffer(array))
+        return ctypes.addressof(_BYTE.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError, BufferError):
         if not array.flags.c_contiguous:
             raise ValueError("native routines need contiguous arrays") from None
@@ -184,7 +187,7 @@ def _toolchain() -> str:
     return "\0".join([llvmlite.__version__, llvm.get_process_triple(), *_processor(), own])
 
 
-def _machine() -> Any:
+def _machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     target = llvm.Target.from_triple(llvm.get_process_triple())
@@ -196,7 +199,7 @@ def _machine() -> Any:
     )
 
 
-def _numba_target() -> Any:
+def _numba_target() -> "CPUContext":
     from numba.core.registry import cpu_target
 
     return cpu_target.target_context

@@ -5,8 +5,7 @@ time that Numba would take. They have the signature described in `jit`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
 
 from llvmlite import ir
 
@@ -16,7 +15,7 @@ _INTRINSICS = ("exp", "log", "sin", "cos", "pow", "sqrt", "fabs", "floor")
 
 
 def _operator(of_floats: str, of_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
-    def apply(self: "Value", other: Any) -> "Value":
+    def apply(self: "Value", other: "Value | float") -> "Value":
         builder, (a, b) = self.code.builder, self.code.alike(self, other)[:: -1 if swap else 1]
         if self.element != DOUBLE:
             return Value(self.code, getattr(builder, of_ints)(a, b))
@@ -26,7 +25,7 @@ def _operator(of_floats: str, of_ints: str, *, swap: bool = False) -> Callable[.
 
 
 def _comparison(sign: str) -> Callable[..., "Value"]:
-    def apply(self: "Value", other: Any) -> "Value":
+    def apply(self: "Value", other: "Value | float") -> "Value":
         builder = self.code.builder
         compare = builder.fcmp_ordered if self.element == DOUBLE else builder.icmp_signed
         return Value(self.code, compare(sign, *self.code.alike(self, other)))
@@ -37,7 +36,7 @@ def _comparison(sign: str) -> Callable[..., "Value"]:
 class Value:
     """A double, a 64-bit integer or a truth value, or a vector of them. Scalars broadcast."""
 
-    def __init__(self, code: "Emitter", held: Any) -> None:
+    def __init__(self, code: "Emitter", held: ir.Value) -> None:
         self.code, self.held = code, held
         self.lanes: int = getattr(held.type, "count", 0)
         self.element = held.type.element if self.lanes else held.type
@@ -52,7 +51,7 @@ class Value:
     def __abs__(self) -> "Value":
         return self.code.function("fabs", self)
 
-    def select(self, yes: Any, no: Any) -> "Value":
+    def select(self, yes: "Value | float", no: "Value | float") -> "Value":
         """`yes` where this holds and `no` elsewhere, without a branch."""
         yes, no = (self.code.value(option).spread(self.lanes) for option in (yes, no))
         return Value(self.code, self.code.builder.select(self.held, *self.code.alike(yes, no)))
@@ -86,13 +85,13 @@ class Value:
 class Array:
     """Memory at an address. Narrow types widen as they are read."""
 
-    def __init__(self, code: "Emitter", pointer: Any, element: Any) -> None:
+    def __init__(self, code: "Emitter", pointer: ir.Value, element: ir.Type) -> None:
         self.code, self.pointer, self.element = code, pointer, element
 
     def __getitem__(self, index: "Value | int") -> Value:
         return self.load(index, 0)
 
-    def __setitem__(self, index: "Value | int", value: Any) -> None:
+    def __setitem__(self, index: "Value | int", value: Value | float) -> None:
         held = self.code.value(value).held
         self.code.builder.store(held, self._at(index, held.type), align=8)
 
@@ -110,7 +109,7 @@ class Array:
     def add(self, index: "Value | int", value: Value) -> None:
         self[index] = self.load(index, value.lanes) + value
 
-    def _at(self, index: "Value | int", kind: Any) -> Any:
+    def _at(self, index: "Value | int", kind: ir.Type) -> ir.Value:
         builder = self.code.builder
         place = builder.gep(self.pointer, [self.code.value(index).held])
         return builder.bitcast(place, kind.as_pointer())
@@ -152,11 +151,11 @@ class Emitter:
         self._taken += count
         return [self._args[k] for k in range(self._taken - count, self._taken)]
 
-    def arrays(self, count: int, element: Any = DOUBLE) -> list[Array]:
+    def arrays(self, count: int, element: ir.Type = DOUBLE) -> list[Array]:
         pointers = [self.builder.inttoptr(a.held, element.as_pointer()) for a in self.take(count)]
         return [Array(self, pointer, element) for pointer in pointers]
 
-    def value(self, given: Any) -> Value:
+    def value(self, given: Value | float) -> Value:
         if isinstance(given, Value):
             return given
         return Value(self, ir.Constant(LONG if isinstance(given, int) else DOUBLE, given))
@@ -170,7 +169,7 @@ class Emitter:
             held = self.builder.insert_element(held, value.held, INT(lane))
         return Value(self, held)
 
-    def alike(self, *given: Any) -> list[Any]:
+    def alike(self, *given: Value | float) -> list[ir.Value]:
         values = [self.value(item) for item in given]
         return [value.spread(max(other.lanes for other in values)).held for value in values]
 
@@ -188,7 +187,7 @@ class Emitter:
         return Value(self, self.builder.call(module.globals[name], held))
 
     @contextmanager
-    def loop(self, first: Any, last: Any, *, stride: int = 1) -> Iterator[Value]:
+    def loop(self, first: Value | int, last: Value | int, *, stride: int = 1) -> Iterator[Value]:
         """As `range`, for a positive stride."""
         builder, index = self.builder, Cell(self, self.value(first))
         test, body, after = (builder.append_basic_block() for _ in range(3))
@@ -202,13 +201,13 @@ class Emitter:
         builder.branch(test)
         builder.position_at_end(after)
 
-    def when(self, test: Value) -> Any:
+    def when(self, test: Value) -> AbstractContextManager[None]:
         return self.builder.if_then(test.held)
 
-    def finish(self, result: Any = 0) -> str:
+    def finish(self, result: Value | int = 0) -> str:
         self.builder.ret(self.value(result).held)
         return str(self.builder.module)
 
 
-def _shaped(element: Any, lanes: int) -> Any:
+def _shaped(element: ir.Type, lanes: int) -> ir.Type:
     return ir.VectorType(element, lanes) if lanes else element

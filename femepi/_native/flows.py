@@ -4,7 +4,7 @@ Each packet (see `packing`) has some slots, and a slot holds one edge for each o
 edge is stored from both ends, so a routine reads anywhere but writes to its own part alone.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -322,7 +322,7 @@ class _Writer:
             for c in self.columns
         }
 
-    def _cells(self, keys: Any) -> dict[int, Cell]:
+    def _cells(self, keys: Iterable[int]) -> dict[int, Cell]:
         return {key: Cell(self.code, self.code.zeros(BLOCK)) for key in sorted(keys)}
 
     def _add(self, into: Array, totals: dict[int, Cell], scales: list[Array]) -> None:

@@ -6,12 +6,12 @@ of the processor is watched, and on a busy machine fewer are started.
 
 import ctypes
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -39,10 +39,10 @@ def wanted() -> int:
 @cache
 def yielding() -> int:
     """The address of the system's function that lets another thread run."""
-    loader: Any = ctypes
-    call = (
-        loader.windll.kernel32.SwitchToThread if os.name == "nt" else loader.CDLL(None).sched_yield
-    )
+    if sys.platform == "win32":
+        call = ctypes.windll.kernel32.SwitchToThread
+    else:
+        call = ctypes.CDLL(None).sched_yield
     return ctypes.cast(call, ctypes.c_void_p).value or 0
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
+import sympy
 
 from femepi._base import checks, progress
 from femepi._base.errors import InputError, warn
@@ -199,5 +199,5 @@ def _with_budget(study: Setup, number: int | None) -> tuple[list[Constraint], in
         stock = own.total is not None and own.max is not None and own.each is None
         if stock and problem.scope.reach([rate]) & problem.controls.keys():
             return constraints, position
-    doses: Any = sum(problem.doses[name] for name in dosing(problem))
+    doses: sympy.Expr = sum(problem.doses[name] for name in dosing(problem))
     return [*constraints, Constraint(total=doses, max=0)], len(constraints)

@@ -6,11 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
-from typing import Any
 
 import numpy as np
 
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold, match
 from femepi._fem.grid import Grid
@@ -50,7 +50,7 @@ def by_region(problem: Problem, control: Control) -> Columns:
     return Columns.of(replace(control, varies=varies), problem.space, problem.groups)
 
 
-def plan_rows(problem: Problem, case: Simulation) -> tuple[list[str], list[list[Any]]]:
+def plan_rows(problem: Problem, case: Simulation) -> tuple[list[str], list[list]]:
     """The header and the rows. A control that moves people has doses, and any other its value."""
     rows = [row for name in problem.timed for row in _control_rows(problem, case, name)]
     start = problem.study.start
@@ -69,7 +69,7 @@ def _group_header(problem: Problem) -> str:
     return key if key and fold(key) not in HEADER else "group"
 
 
-def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[list[Any]]:
+def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[list]:
     control, sites, schedule = problem.timed[name], problem.space.sites, case.plan.get(name)
     columns, counts = by_region(problem, control), case.trace.counts.get(f"doses {name}")
     grid = Grid.through(case.times)
@@ -98,7 +98,7 @@ def _control_rows(problem: Problem, case: Simulation, name: str) -> Iterator[lis
             yield [name, region, start, stop, *cells, group]
 
 
-def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
+def read_orders(problem: Problem, source: Unchecked) -> dict[str, Orders]:
     """What a file, a data frame or a dict of columns asks of each control that it names."""
     study = problem.study
     table = source
@@ -130,7 +130,7 @@ def read_orders(problem: Problem, source: Any) -> dict[str, Orders]:
     }
 
 
-def is_table(plan: Any) -> bool:
+def is_table(plan: Unchecked) -> bool:
     columns = isinstance(plan, dict) and all(np.ndim(column) == 1 for column in plan.values())
     return isinstance(plan, str | os.PathLike | Table) or hasattr(plan, "columns") or columns
 

@@ -4,15 +4,14 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._fem.grid import Grid
 from femepi._fem.system import StepError
-from femepi._files.tables import Table
 from femepi._planning.delivery import Delivery
 from femepi._planning.plan_table import is_table, read_orders
 from femepi._simulation.controls import Schedule, by_group
@@ -22,11 +21,11 @@ from femepi._simulation.records.record import Record
 from femepi._simulation.running import following_plan, plan_chooser, run_plan
 
 
-def simulate(problem: Problem, plan: Any) -> Record:
+def simulate(problem: Problem, plan: Unchecked) -> Record:
     return run_plan(problem, *resolved_plan(problem, plan))
 
 
-def resolved_plan(problem: Problem, plan: Any) -> tuple[dict[str, Schedule], Grid | None]:
+def resolved_plan(problem: Problem, plan: Unchecked) -> tuple[dict[str, Schedule], Grid | None]:
     """A schedule for each control and, for a table, the steps on which they give its doses."""
     if plan is None:
         return {}, None
@@ -42,7 +41,7 @@ def resolved_plan(problem: Problem, plan: Any) -> tuple[dict[str, Schedule], Gri
     )
 
 
-def _delivered(problem: Problem, source: Table | Any) -> tuple[dict[str, Schedule], Grid]:
+def _delivered(problem: Problem, source: Unchecked) -> tuple[dict[str, Schedule], Grid]:
     if isinstance(source, str | os.PathLike) and Path(source).is_dir():
         source = Path(source) / "plan.csv"
     orders, controls = read_orders(problem, source), problem.study.controls

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -151,7 +150,7 @@ def _under_rules(
             controls[name] = replace(control, varies="time" if single else "region")
         if case is None:
             continue
-        doses: Any = problem.doses[name]
+        doses = problem.doses[name]
         constraints.append(Constraint(total=doses, max=case.doses[name]))
         if not any(limit.peak and _caps(limit, name) for limit in declared):
             pace = (case.trace.counts[f"doses {name}"].sum(axis=1) / np.diff(case.times)).max()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 import sympy
@@ -15,10 +14,11 @@ from femepi._fem.space import Space
 from femepi._model.courses import Course
 from femepi._model.groups import Groups
 from femepi._model.program import TIME
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 from femepi._simulation.controls import zones_in, zones_of_groups
 from femepi._simulation.declarations import (
     Constraint,
+    among_of,
     each_of,
     expression_of,
     kind_of,
@@ -94,29 +94,31 @@ class Limits:
         for k, constraint in enumerate(self._declared):
             expression, title = self._expressions[k], f"constraint {k + 1} ({text_of(constraint)})"
             noun = next((nouns[rate] for rate in nouns if _same(rate, expression)), None)
-            common: dict[str, Any] = {
-                "number": k,
-                "title": title,
-                "kind": kind_of(constraint),
-                "integrand": integrands[expression],
-                "before": integrands[self.before[k]] if k in self.before else None,
-                "controls": self._controls[k],
-                "slope": partial(self.scope.slope, expression),
-                "meanings": _meanings(constraint, noun),
-                **dict(zip(("min", "max"), self._bounds[k], strict=True)),
-            }
-            if constraint.cumulative is not None:
-                common |= _through(times, common["min"], common["max"], title)
-                common["rising"] = noun is not None or not expression.has(sympy.Add)
+            running, (low, high) = constraint.cumulative is not None, self._bounds[k]
+            least, most, sampled, positions = _through(times, low, high, title, running)
+            limit = partial(
+                Limit,
+                number=k,
+                title=title,
+                kind=kind_of(constraint),
+                integrand=integrands[expression],
+                before=integrands[self.before[k]] if k in self.before else None,
+                controls=self._controls[k],
+                slope=partial(self.scope.slope, expression),
+                meanings=_meanings(constraint, noun),
+                min=least,
+                max=most,
+                times=sampled,
+                positions=positions,
+                rising=running and (noun is not None or not expression.has(sympy.Add)),
+            )
             known = len(limits)
             for place, zones in self._places[k].items():
                 count = float(residents[zones].sum()) if constraint.per else 1.0
                 label = f"{title} in {place}" if place else title
                 # Where nobody lives, a bound for each resident says nothing.
                 if count > (1e-9 * residents.sum() if constraint.per else 0):
-                    limits.append(
-                        Limit(label=label, zones=zones, place=place, residents=count, **common)
-                    )
+                    limits.append(limit(label=label, zones=zones, place=place, residents=count))
             if len(limits) == known:
                 raise InputError(f"{title} is for each resident, and nobody lives there. Omit per.")
         return limits
@@ -174,9 +176,14 @@ def _bound(constraint: Constraint, key: str, name: str, values: Values) -> float
 
 
 def _through(
-    times: Floats, low: float | Course, high: float | Course, title: str
-) -> dict[str, Any]:
-    """Samples at each step and each change of a bound. At a jump, the tighter side holds."""
+    times: Floats, low: float | Course, high: float | Course, title: str, running: bool
+) -> tuple[Value, Value, Floats | None, Floats | None]:
+    """The bounds and, for a `running` total, the times and positions at which it is sampled.
+
+    Those are each step and each change of a bound. At a jump, the tighter side holds.
+    """
+    if not (running or isinstance(low, Course) or isinstance(high, Course)):
+        return low, high, None, None
     near = 1e-9 * times[-1]
     courses = [bound for bound in (low, high) if isinstance(bound, Course)]
     changes = np.unique(np.concatenate([[], *(course.times for course in courses)]))
@@ -185,7 +192,7 @@ def _through(
     apart = np.minimum(times[after] - changes, changes - times[after - 1]) > near
     sampled = np.union1d(times, changes[apart])
 
-    def tightest(bound: float | Course, choose: Any) -> Floats | float:
+    def tightest(bound: float | Course, choose: np.ufunc) -> Floats | float:
         if not isinstance(bound, Course):
             return bound
         if bound.lines:
@@ -198,8 +205,7 @@ def _through(
             f"{title} has its max below its min at t = {sampled[at]:g}. A running total cannot "
             "jump, so raise the max before the min."
         )
-    positions = np.interp(sampled, times, np.arange(len(times)))
-    return {"min": least, "max": most, "times": sampled, "positions": positions}
+    return least, most, sampled, np.interp(sampled, times, np.arange(len(times)))
 
 
 def _meanings(constraint: Constraint, noun: str | None) -> tuple[str, str]:
@@ -218,11 +224,7 @@ def _meanings(constraint: Constraint, noun: str | None) -> tuple[str, str]:
     if noun and noun.startswith("doses") and not (constraint.each or constraint.per):
         supply = {"total": "stock of", "cumulative": "delivery of", "peak": "capacity to give"}
         ceiling = f"the {supply[kind]} {noun}" if kind in supply else ceiling
-    among = (
-        ""
-        if constraint.groups is None
-        else f" among {', '.join(map(str, np.ravel(constraint.groups)))}"
-    )
+    among = among_of(constraint)
     if constraint.where is not None and "region" not in each_of(constraint):
         among += f" in {', '.join(regions_of(constraint))}"
     return f"the floor on {what}{among}", ceiling + among

@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 
@@ -38,10 +38,10 @@ class Control:
     max: float | None = None
     where: str | Sequence[str] | None = None
     varies: str = "space-time"
-    fixed: Any = None
+    fixed: Unchecked = None
     period: float | None = None
-    start: Any = None
-    stop: Any = None
+    start: Unchecked = None
+    stop: Unchecked = None
     by: str | None = None
     groups: str | Sequence[str] | None = None
 
@@ -99,7 +99,7 @@ class Constraint:
         groups: The groups to add up, in place of all.
     """
 
-    max: Any = None
+    max: Unchecked = None
     total: str | None = None
     peak: str | None = None
     where: str | Sequence[str] | None = None
@@ -108,7 +108,7 @@ class Constraint:
     each: str | Sequence[str] | None = None
     per: str | None = None
     name: str | None = None
-    min: Any = None
+    min: Unchecked = None
     groups: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
@@ -221,12 +221,12 @@ class Scenarios:
         unseen: Like `vary`: scenarios to try the plan on, that it is not made for.
     """
 
-    vary: Mapping[str, Any] | None = None
-    table: Any = None
-    fit: Any = None
+    vary: Mapping[str, Unchecked] | None = None
+    table: Unchecked = None
+    fit: Unchecked = None
     samples: int | None = None
     risk: str | float = "mean"
-    unseen: Mapping[str, Any] | None = None
+    unseen: Mapping[str, Unchecked] | None = None
 
     def __post_init__(self) -> None:
         if sum(source is not None for source in (self.vary, self.table, self.fit)) != 1:
@@ -259,19 +259,22 @@ def each_of(constraint: Constraint) -> tuple[str, ...]:
     return () if constraint.each is None else checks.texts(constraint.each, "each")
 
 
-def expression_of(constraint: Constraint) -> Any:
+def expression_of(constraint: Constraint) -> str:
     return getattr(constraint, kind_of(constraint))
 
 
+def among_of(constraint: Constraint) -> str:
+    groups = constraint.groups
+    return "" if groups is None else f" among {', '.join(map(str, np.ravel(groups)))}"
+
+
 def text_of(constraint: Constraint) -> str:
-    noun = {"final": "final value", "cumulative": "running total"}.get(
-        kind_of(constraint), kind_of(constraint)
-    )
-    if kind_of(constraint) == "peak" and constraint.min is not None:
+    kind = kind_of(constraint)
+    noun = {"final": "final value", "cumulative": "running total"}.get(kind, kind)
+    if kind == "peak" and constraint.min is not None:
         noun = "least value" if constraint.max is None else "level"
     what = f"{noun} of {expression_of(constraint)}" + " for each resident" * bool(constraint.per)
     if constraint.each:
         what += f", by {' and '.join(each_of(constraint))}"
-    if constraint.groups is not None:
-        what += f" among {', '.join(map(str, np.ravel(constraint.groups)))}"
+    what += among_of(constraint)
     return f"{what} in {', '.join(regions_of(constraint))}" if regions_of(constraint) else what

@@ -72,4 +72,4 @@ def check_front(problem: Problem) -> None:
 
 def _mean(value: Value) -> Value:
     """Over the groups."""
-    return value.mean(axis=0) if np.ndim(value) == 2 else value
+    return np.mean(value, axis=0) if np.ndim(value) == 2 else value

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._fem.schemes import SCHEMES
@@ -32,21 +33,21 @@ class Setup:
     model: Model
     domain: Terrain | None = None
     _: KW_ONLY
-    groups: Mapping[str, Any] | None = None
-    initial: Mapping[str, Any] = field(default_factory=dict)
-    end: Any = None
+    groups: Mapping[str, Unchecked] | None = None
+    initial: Mapping[str, Unchecked] = field(default_factory=dict)
+    end: Unchecked = None
     step: float | None = None
     tolerance: float | None = None
     scheme: str = "imex2"
-    start: Any = None
+    start: Unchecked = None
     time_unit: str | None = None
     controls: Mapping[str, Control] = field(default_factory=dict)
     objective: Objective = field(default_factory=Objective)
     constraints: Sequence[Constraint] = ()
-    borders: Sequence[Mapping[str, Any]] = ()
-    travel: Mapping[str, Any] | None = None
-    commuting: Mapping[str, Any] | None = None
-    fitting: Mapping[str, Any] | None = None
+    borders: Sequence[Mapping[str, Unchecked]] = ()
+    travel: Mapping[str, Unchecked] | None = None
+    commuting: Mapping[str, Unchecked] | None = None
+    fitting: Mapping[str, Unchecked] | None = None
     scenarios: Scenarios | None = None
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
@@ -55,7 +56,7 @@ class Setup:
     folder: Path = field(default_factory=Path.cwd)
 
     def __post_init__(self) -> None:
-        def put(name: str, value: Any) -> None:
+        def put(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
         if not isinstance(self.model, Model):
@@ -104,16 +105,16 @@ class Setup:
         put("borders", _checked_borders(self.borders, self.model.compartments))
 
     @cached_property
-    def _read(self) -> dict[str, Any]:
+    def _read(self) -> dict[str, Unchecked]:
         """What its sources of data held, by key. A result's copy of the study shares it."""
         return {}
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Unchecked) -> Self:
         """A copy with other values for some of the arguments."""
         return replace(self, **changes)
 
 
-def data_read(study: Setup) -> dict[str, Any]:
+def data_read(study: Setup) -> dict[str, Unchecked]:
     return study._read
 
 
@@ -142,7 +143,7 @@ def timed(study: Setup, name: str) -> Control:
     return replace(control, start=start, stop=stop)
 
 
-def time_of(study: Setup, value: Any, key: str) -> float | None:
+def time_of(study: Setup, value: Unchecked, key: str) -> float | None:
     """A time, or a date as days from `start`."""
     if value is None or checks.is_number(value):
         return value and checks.number(value, key)
@@ -162,7 +163,7 @@ def _check_by(control: Control, key: str, groups: Groups) -> None:
         )
 
 
-def _checked_end(end: Any) -> Any:
+def _checked_end(end: Unchecked) -> float | dict[str, float] | None:
     if not isinstance(end, Mapping):
         return end if end is None else checks.positive(end, "time.end")
     bounds = checks.table(end, "time.end", ("min", "max"))
@@ -172,7 +173,9 @@ def _checked_end(end: Any) -> Any:
     return {"min": low, "max": high} if low < high else high
 
 
-def _checked_borders(borders: Any, compartments: Sequence[str]) -> tuple[dict[str, Any], ...]:
+def _checked_borders(
+    borders: Unchecked, compartments: Sequence[str]
+) -> tuple[dict[str, Unchecked], ...]:
     if not isinstance(borders, list | tuple):
         raise InputError("borders must be a list. In a file, head each with [[borders]].")
     checked = []
@@ -191,7 +194,7 @@ def _checked_borders(borders: Any, compartments: Sequence[str]) -> tuple[dict[st
     return tuple(checked)
 
 
-def _checked_date(value: Any, key: str) -> Any:
+def _checked_date(value: Unchecked, key: str) -> datetime.date | None:
     if isinstance(value, datetime.datetime):
         return value.date()
     if value is None or isinstance(value, datetime.date):

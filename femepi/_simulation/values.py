@@ -1,16 +1,16 @@
 """Numbers, expressions, tables by region and arrays, all turned into expressions over data."""
 
-import copy
 from collections.abc import Collection, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
+from femepi._base.frozen import altered
 from femepi._base.names import shown, suggest
 from femepi._fem.space import Space
 from femepi._geometry.people.counts import density_of
@@ -49,13 +49,13 @@ class Values:
             if domain.population is not None:
                 self._nodal["population"] = domain.population
 
-    def expression(self, value: Any, key: str) -> sympy.Expr:
+    def expression(self, value: Unchecked, key: str) -> sympy.Expr:
         """A number or a text, or an expression that is already parsed."""
         expression = value if isinstance(value, sympy.Expr) else parse(value, key)
         self.uses.append((key, expression))
         return expression
 
-    def field(self, value: Any, key: str, *, default: float | None = None) -> sympy.Expr:
+    def field(self, value: Unchecked, key: str, *, default: float | None = None) -> sympy.Expr:
         """A value in any of its forms. `default` fills what a table by region leaves out."""
         if key in self._copies:
             self._nodal[f"array {key}"] = self._copies[key]
@@ -112,9 +112,7 @@ class Values:
 
     def in_group(self, group: int) -> "Values":
         """A view whose arrays are one group's, with no group axis."""
-        view = copy.copy(self)
-        vars(view).update(_group=group)
-        return view
+        return altered(self, _group=group)
 
     def _narrowed(self, data: dict[str, Floats]) -> dict[str, Floats]:
         return data if self._group is None else one_group(data, self._group)
@@ -132,7 +130,7 @@ class Values:
                     remedy = f"{suggest(name, spelled)} Or define it as a parameter or a control."
                 raise InputError(f"{key}: unknown name {name!r}. {remedy}")
 
-    def _array(self, value: Any, key: str) -> sympy.Expr:
+    def _array(self, value: Unchecked, key: str) -> sympy.Expr:
         domain = self.space.domain
         try:
             array = np.asarray(value, dtype=float)
@@ -172,22 +170,22 @@ class Values:
             column = column * len(listing.groups) + INDEX
         return Given.of(listing.course(), key)(column, TIME)
 
-    def _count(self, spec: Mapping[str, Any], key: str) -> sympy.Expr:
+    def _count(self, spec: Mapping[str, Unchecked], key: str) -> sympy.Expr:
         found = self.by_group.counted(spec, key)
         return self.by_group.shared(self._everyone(spec, key), key) if found is None else found
 
-    def _everyone(self, spec: Mapping[str, Any], key: str) -> sympy.Expr:
+    def _everyone(self, spec: Mapping[str, Unchecked], key: str) -> sympy.Expr:
         if self.space.domain is None:
             checks.table(spec, f"{key}, in a well-mixed study,", ["people"])
             return parse(checks.number(spec["people"], f"{key}.people"), key)
         with located(key):
             return self._array(density_of(self.space.domain, spec, self.folder), key)
 
-    def _entry(self, value: Any, key: str) -> sympy.Expr:
+    def _entry(self, value: Unchecked, key: str) -> sympy.Expr:
         nested = self.by_group.is_by_group(value) or is_data(value, self.study)
         return self.field(value, key) if nested else self.expression(value, key)
 
-    def _table(self, table: Mapping[str, Any], key: str, default: float | None) -> sympy.Expr:
+    def _table(self, table: Mapping[str, Unchecked], key: str, default: float | None) -> sympy.Expr:
         """Where regions overlap, the later entry holds."""
         entries = checks.table(table, key)
         rest = entries.pop("default", default)

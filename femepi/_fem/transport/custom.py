@@ -1,21 +1,19 @@
 """Users' bilinear forms, as movement that keeps values non-negative."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Bools, Floats
 from femepi._base.errors import InputError, warn
 from femepi._fem.movement import Movement
-from femepi._fem.space import FORM_ORDER, Assembled, Space
+from femepi._fem.space import FORM_ORDER, Assembled, Bilinear, Space
 from femepi._fem.transport.edges import NOTABLE, Edges, added_share, by_cell
 from femepi._fem.transport.triangulation import Triangulation
 
 _ISOTROPIC = 0.01  # the eigenvalues' difference over their sum
 
 
-def form_matrix(space: Space, form: Any, closed: Bools) -> sparse.csr_array:
+def form_matrix(space: Space, form: Bilinear, closed: Bools) -> sparse.csr_array:
     """The form's matrix, on cells that follow the anisotropy of its second-order part."""
     return _assembled(space, form, closed)[0]
 
@@ -23,7 +21,7 @@ def form_matrix(space: Space, form: Any, closed: Bools) -> sparse.csr_array:
 def form_movement(
     space: Space,
     compartments: tuple[int, ...],
-    form: Any,
+    form: Bilinear,
     closed: Bools | None = None,
     fixed: Bools | None = None,
 ) -> Movement:
@@ -58,7 +56,7 @@ def mended(
 
 
 def _assembled(
-    space: Space, form: Any, closed: Bools | None
+    space: Space, form: Bilinear, closed: Bools | None
 ) -> tuple[sparse.csr_array, Edges | None, Floats]:
     matrix = space.assemble(form, order=FORM_ORDER)
     if not np.isfinite(matrix.data).all():
@@ -76,7 +74,7 @@ def _assembled(
     return matrix, edges, tensors
 
 
-def _tensors(space: Space, form: Any) -> Floats:
+def _tensors(space: Space, form: Bilinear) -> Floats:
     """What the form makes of linear functions that vanish at each cell's centre."""
     assert space.domain is not None
     corners = space.domain.points[space.domain.cells]

@@ -5,7 +5,7 @@ A tiny imaginary part in a coefficient therefore carries its exact derivative to
 """
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,9 @@ from femepi._base.errors import warn
 from femepi._fem.space import Space
 from femepi._fem.transport.triangulation import FLATTEST, Triangulation
 from femepi._geometry.meshes import triangles
+
+if TYPE_CHECKING:
+    from skfem import BilinearForm, CellBasis
 
 IDENTITY = np.array([[1.0], [0.0], [1.0]])
 _UNITS = np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
@@ -159,7 +162,7 @@ class Edges:
         return np.concatenate(found, axis=1)[..., [0, 1, 2], [1, 2, 0]]
 
 
-def by_cell(form: Any, basis: Any, **fields: Floats) -> Floats:
+def by_cell(form: "BilinearForm", basis: "CellBasis", **fields: Floats) -> Floats:
     """A bilinear form's 3 by 3 matrix on each cell of the basis."""
     return form.elemental(basis, **fields).tolocal()
 

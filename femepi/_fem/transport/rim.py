@@ -2,16 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError
-from femepi._fem.space import FORM_ORDER, Assembled, Space, space_of
+from femepi._fem.space import FORM_ORDER, Assembled, Bilinear, Space, space_of
 from femepi._geometry.meshes.lines import among
 from femepi._geometry.meshes.terrain import Terrain
+
+if TYPE_CHECKING:
+    from skfem import FacetBasis, LinearForm
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,14 +46,14 @@ class Rim:
     def nodes(self) -> Bools:
         return np.bincount(self.space.sites.node, self.lengths) > 0
 
-    def matrix(self, form: Any) -> sparse.csr_array:
+    def matrix(self, form: Bilinear) -> sparse.csr_array:
         """A user's bilinear form, integrated along these facets."""
         on = self.space.nodes if isinstance(form, Assembled) else self._basis
         matrix = self.space.reordered(form.assemble(on))
         _require_finite(matrix.data)
         return matrix
 
-    def outflows(self, form: Any) -> Floats:
+    def outflows(self, form: "LinearForm") -> Floats:
         """A user's linear form as an outflow at the nodes, in the domain's order."""
         space, totals = self.space, form.assemble(self._basis)
         _require_finite(totals)
@@ -62,7 +65,7 @@ class Rim:
         return totals / np.where(lengths > 0, lengths, np.inf)
 
     @cached_property
-    def _basis(self) -> Any:
+    def _basis(self) -> "FacetBasis":
         import skfem
 
         assert self.space.domain is not None
@@ -70,7 +73,7 @@ class Rim:
         return skfem.FacetBasis(mesh, element, facets=self.facets, intorder=FORM_ORDER)
 
 
-def is_linear(form: Any) -> bool:
+def is_linear(form: object) -> bool:
     if not hasattr(form, "assemble"):
         return False
     import skfem

@@ -1,10 +1,10 @@
 """What an optimiser sees: J and the limits under one plan, in one scenario or in many."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -16,8 +16,13 @@ from femepi._planning.reduced import Functional
 from femepi._simulation.limits import Limit, Samples, pulled, sampled
 from femepi._simulation.risk import Risk
 
-# Calls a method of `Member` for each scenario that is given arguments, and answers in that order.
-Ask = Callable[[Callable[..., Any], dict[int, tuple[Any, ...]]], list[Any]]
+Answer = TypeVar("Answer")
+Asked = Mapping[int, tuple[object, ...]]  # the arguments for each scenario
+
+
+class Ask(Protocol):
+    def __call__(self, method: Callable[..., Answer], asked: Asked, /) -> list[Answer]:
+        """Call a method of `Member` for each scenario that is asked, and answer in that order."""
 
 
 @dataclass(frozen=True)
@@ -95,5 +100,5 @@ class Ensemble:
         return reduce(np.add, others, first)
 
     def jacobian(self, plan: Floats) -> Jacobian:
-        asked: dict[int, Any] = dict.fromkeys(range(self.count), (plan,))
+        asked = dict.fromkeys(range(self.count), (plan,))
         return Jacobian.stacked(self._ask(Member.jacobian, asked))

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import sympy
 
 from femepi._base.errors import FemepiError
 from femepi._fem.grid import SAME_TIME, Grid
 from femepi._geometry.meshes.terrain import Terrain
-from femepi._planning.optimisers.ensemble import Member
+from femepi._planning.optimisers.ensemble import Answer, Member
 from femepi._planning.reduced import Functional, functional_of
 from femepi._simulation.controls import Schedule
 from femepi._simulation.limits import Limit, Samples, breach, sampled, standing
@@ -20,7 +20,8 @@ from femepi._simulation.setup import Setup, latest_end
 from femepi._simulation.time.stepping import Probe, StepChooser, error_between, probe_of
 
 Plan = Mapping[str, Schedule]
-Task = tuple[int, Callable[..., Any], tuple[Any, ...]]  # a study, a method of Bench, its arguments
+# A study, a method of Bench, and its arguments.
+Task = tuple[int, Callable[..., object], tuple[object, ...]]
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,10 @@ class Bench:
         self._choosers: dict[int, StepChooser] = {}
         self._members: dict[int, tuple[Stage, Functional, Member]] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Bench, (self._studies, self._coarse)
 
-    def __call__(self, task: Task) -> Any:
+    def __call__(self, task: Task) -> object:
         """An error is handed back, so that its kind survives the way from a worker."""
         number, method, arguments = task
         try:
@@ -81,7 +82,9 @@ class Bench:
             self._members[number] = (stage, own, Member(own))
         return self._members[number][1]
 
-    def member(self, number: int, stage: Stage, method: Callable[..., Any], *arguments: Any) -> Any:
+    def member(
+        self, number: int, stage: Stage, method: Callable[..., Answer], *arguments: object
+    ) -> Answer:
         self.functional(number, stage)
         return method(self._members[number][2], *arguments)
 
@@ -126,7 +129,7 @@ class Bench:
         series = objective.run(objective.layout.sample(plan or {}))
         samples = sampled(objective.limits, series)
 
-        def total(rate: Any) -> float:
+        def total(rate: sympy.Expr) -> float:
             return float(series.integral[..., problem.integrands[rate]].sum())
 
         return Fared(

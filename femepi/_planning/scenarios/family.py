@@ -1,8 +1,8 @@
 """A study's scenarios, as studies of their own."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any
 
 from femepi._simulation.setup import Setup
 
@@ -10,7 +10,7 @@ from femepi._simulation.setup import Setup
 @dataclass(frozen=True, eq=False)
 class Variant:
     name: str  # such as "scenario 2 (parameters.beta = 0.3)"
-    settings: dict[str, Any]
+    settings: dict[str, object]
     study: Setup
 
 
@@ -23,7 +23,7 @@ class Family:
     chosen: str = ""
     risk: str | float = "mean"
     workers: int | None = None
-    executor: Any = None
+    executor: Executor | str | None = None
 
     def __bool__(self) -> bool:
         return bool(self.planned or self.unseen)

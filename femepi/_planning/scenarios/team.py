@@ -1,8 +1,7 @@
 """Asking the same of every scenario, side by side, with the same answers wherever they run."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from femepi._base import progress
 from femepi._base.crew import Crew
@@ -10,7 +9,7 @@ from femepi._base.errors import FemepiError, SolverError, collected_warnings, wa
 from femepi._base.parallel import check_workers, usual_workers
 from femepi._fem.grid import Grid
 from femepi._geometry.meshes.terrain import Terrain
-from femepi._planning.optimisers.ensemble import Ensemble
+from femepi._planning.optimisers.ensemble import Answer, Asked, Ensemble
 from femepi._planning.scenarios.bench import Bench, Stage
 from femepi._planning.scenarios.family import Family
 from femepi._simulation.limits import Limit
@@ -53,7 +52,7 @@ class Team(ExitStack):
             local = workers if family.executor is None else None
             self._crew = self.enter_context(Crew(self.bench, local, family.executor))
 
-    def ask(self, method: Callable[..., Any], asked: Mapping[int, tuple[Any, ...]]) -> list[Any]:
+    def ask(self, method: Callable[..., Answer], asked: Asked) -> list[Answer]:
         """A method of `Bench` for each of these studies. The first failure, in order, is raised."""
         if len(asked) == 1 and CENTRAL in asked:
             return [method(self.bench, CENTRAL, *asked[CENTRAL])]
@@ -74,7 +73,9 @@ class Team(ExitStack):
                 answers.append(outcome.value)
         return answers
 
-    def each(self, method: Callable[..., Any], numbers: Iterable[int], *same: Any) -> list[Any]:
+    def each(
+        self, method: Callable[..., Answer], numbers: Iterable[int], *same: object
+    ) -> list[Answer]:
         return self.ask(method, dict.fromkeys(numbers, same))
 
     def limits(self, number: int, grid: Grid, coarse: bool = False) -> list[Limit]:
@@ -84,12 +85,14 @@ class Team(ExitStack):
             return limits
         return [limit.in_scenario(self.variants[number].name) for limit in limits]
 
-    def stage(self, grid: Grid, numbers: Sequence[int], **options: Any) -> Stage:
+    def stage(
+        self, grid: Grid, numbers: Sequence[int], *, coarse: bool, without: tuple[int, ...]
+    ) -> Stage:
         memory = 1e9 * (self.problem.study.solver.memory or _MEMORY) / len(numbers)
-        return Stage(grid, memory=memory if len(numbers) > 1 else None, **options)
+        return Stage(grid, coarse, without, memory if len(numbers) > 1 else None)
 
     def ensemble(self, stage: Stage, numbers: Sequence[int]) -> Ensemble:
-        def ask(method: Callable[..., Any], asked: dict[int, tuple[Any, ...]]) -> list[Any]:
+        def ask(method: Callable[..., Answer], asked: Asked) -> list[Answer]:
             return self.ask(Bench.member, {numbers[k]: (stage, method, *asked[k]) for k in asked})
 
         limits = [stage.kept(self.limits(k, stage.grid, stage.coarse)) for k in numbers]

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Bools, Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._model.groups import Groups
@@ -55,7 +55,7 @@ def bands_of(labels: Sequence[str]) -> Bools | None:
     return bands
 
 
-def given_bands(value: Any, count: int, key: str) -> Bools:
+def given_bands(value: Unchecked, count: int, key: str) -> Bools:
     """`count` bands from their labels, their first years, or one width in years."""
     if checks.is_number(value):
         value = range(0, count * checks.integer(value, key), value)
@@ -69,7 +69,7 @@ def given_bands(value: Any, count: int, key: str) -> Bools:
     return bands
 
 
-def study_bands(groups: Groups, table: Mapping[str, Any]) -> Bools | None:
+def study_bands(groups: Groups, table: Mapping[str, Unchecked]) -> Bools | None:
     """The groups' years of age, from `groups.bands` or else from their labels."""
     if "bands" in table:
         return given_bands(table["bands"], groups.count, "groups.bands")

@@ -4,12 +4,12 @@ import os
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Bools, Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, shown
 from femepi._files.columns import headcounts
@@ -26,7 +26,7 @@ _COUNT_HEADERS = ("people", "population", "pop", "count", "persons", "residents"
 _TOTALS = ("total", "all", "allages", "totale", "ensemble")
 
 
-def as_table_spec(value: Any) -> dict[str, Any] | None:
+def as_table_spec(value: Unchecked) -> dict[str, Unchecked] | None:
     """The keys that describe a table, if `value` is one in a short or a long form."""
     if isinstance(value, Mapping):
         return dict(value) if "table" in value else None
@@ -41,7 +41,7 @@ class Census:
     """
 
     def __init__(
-        self, spec: Mapping[str, Any], groups: Groups, bands: Bools | None, folder: Path
+        self, spec: Mapping[str, Unchecked], groups: Groups, bands: Bools | None, folder: Path
     ) -> None:
         self._spec, self._groups, self._bands = dict(spec), groups, bands
         self._named = self._spec.pop(groups.key, None)
@@ -84,7 +84,7 @@ class Census:
                 total += np.outer(part, density_of(domain, spec, Path()))
         return total
 
-    def _specs(self, labels: list[str]) -> list[dict[str, Any]]:
+    def _specs(self, labels: list[str]) -> list[dict[str, Unchecked]]:
         if self._column is None:
             return [{**self._spec, "column": labels}]
         kept = {**self._spec.get("filter", {}), self._column: labels}
@@ -196,7 +196,7 @@ class Census:
         return parts
 
 
-def with_census(study: Setup, source: Any) -> Setup:
+def with_census(study: Setup, source: Unchecked) -> Setup:
     """The study with its domain's table of residents as `groups.population`, if that fits."""
     spec = None if source is None else as_spec(source)
     if study.groups is None or "population" in study.groups or not spec or "table" not in spec:
@@ -208,7 +208,7 @@ def with_census(study: Setup, source: Any) -> Setup:
     return study.replace(groups={**study.groups, "population": spec})
 
 
-def listed_people(value: Any, groups: Groups, key: str) -> Floats:
+def listed_people(value: Unchecked, groups: Groups, key: str) -> Floats:
     """A number for each group, from a list or a table by label, or a row of them for each."""
     if isinstance(value, Mapping):
         value = value.get(groups.key, value)

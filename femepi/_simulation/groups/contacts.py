@@ -3,12 +3,12 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Bools, Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._files.matrices import Matrix, read_matrix
@@ -24,7 +24,7 @@ _LOPSIDED, _SUSPECT = 0.32, 0.15
 
 
 def matrix_of(
-    value: Any,
+    value: Unchecked,
     groups: Groups,
     bands: Bools | None,
     residents: Callable[[], Floats | None],
@@ -99,7 +99,7 @@ def _lopsided(contacts: Floats, people: Floats) -> float:
 
 
 def _own_bands(
-    found: Matrix, spec: Mapping[str, Any], groups: Groups, bands: Bools | None
+    found: Matrix, spec: Mapping[str, Unchecked], groups: Groups, bands: Bools | None
 ) -> Bools:
     size = len(found.numbers)
     own = bands_of(found.labels) if found.labels else None
@@ -132,7 +132,7 @@ def _own_bands(
     return own
 
 
-def _people(value: Any, own: Bools, groups: Groups, folder: Path) -> Floats | None:
+def _people(value: Unchecked, own: Bools, groups: Groups, folder: Path) -> Floats | None:
     if spec := as_table_spec(value):
         return Census(spec, groups, None, folder).by_year()
     counts = [checks.number(v, "each of population") for v in np.ravel(value).tolist()]

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
 
-from femepi._base.arrays import Bools, Floats
+from femepi._base.arrays import Bools, Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._model.flows import Flow
@@ -58,13 +58,13 @@ class Grouping:
             isinstance(node, Mix) or any(map(self.differs, node.args))
         )
 
-    def summed(self, expression: sympy.Expr, labels: Any = None, key: str = "") -> sympy.Expr:
+    def summed(self, expression: sympy.Expr, labels: Unchecked = None, key: str = "") -> sympy.Expr:
         """What to add up over these groups, so that a term with nothing of them counts once."""
         chosen = self._groups.mask(labels, f"{key}.groups")
         with located(key):
             return self._summed(expression, chosen) if self._groups else expression
 
-    def only(self, labels: Any, key: str) -> sympy.Expr:
+    def only(self, labels: Unchecked, key: str) -> sympy.Expr:
         """1 in these groups and 0 in the others."""
         return self._weight(1.0 * self._groups.mask(labels, f"{key}.groups"))
 
@@ -104,7 +104,7 @@ class Grouping:
             arriving = Mix(sympy.Symbol(name), rate)
         return replace(flow, rate=rate, ends=(leaving, arriving))
 
-    def _route(self, flow: Flow) -> tuple[Bools, Any]:
+    def _route(self, flow: Flow) -> tuple[Bools, Ints | None]:
         """The groups in which it acts, and the group to which it leads from each, if another."""
         groups = self._groups
         acting, each = groups.mask(flow.source_group, "its source"), np.arange(groups.count)

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
 
 from femepi._base import checks
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
 from femepi._fem.space import Space
@@ -18,12 +18,13 @@ from femepi._model.groups import INDEX, Groups
 from femepi._model.network import network_of
 from femepi._model.operators import Mix
 from femepi._model.parse import parse
-from femepi._model.scope import Scope
+from femepi._model.scope import Datum, Scope
 from femepi._simulation.groups.bands import study_bands
 from femepi._simulation.groups.census import Census, as_table_spec, listed_people
 from femepi._simulation.groups.contacts import matrix_of
 from femepi._simulation.setup import Setup
 
+Reader = Callable[[Unchecked, str], sympy.Expr]  # of a value and its key
 SHARE = sympy.Symbol("group share")  # of the residents in each place
 
 
@@ -37,7 +38,7 @@ class GroupValues:
         loaded: The matrices and the counts of people that may have come from files, by study key.
     """
 
-    def __init__(self, space: Space, study: Setup, read: Callable[[Any, str], sympy.Expr]) -> None:
+    def __init__(self, space: Space, study: Setup, read: Reader) -> None:
         self.groups, self._table = Groups.of(study.groups), study.groups or {}
         self._space, self._folder = space, study.folder
         self.matrices: dict[str, Floats] = {}
@@ -87,10 +88,10 @@ class GroupValues:
         """Each group's residents at the nodes, in the domain's order, if they are known."""
         return self._arrays.get("population")
 
-    def is_by_group(self, value: Any) -> bool:
+    def is_by_group(self, value: object) -> bool:
         return bool(self.groups) and isinstance(value, Mapping) and self.groups.key in value
 
-    def is_matrix(self, value: Any) -> bool:
+    def is_matrix(self, value: Unchecked) -> bool:
         """Whether it has the written form of a matrix. A file is one if `mix` takes it as such."""
         if not self.is_by_group(value):
             return False
@@ -99,7 +100,9 @@ class GroupValues:
         square = [len(row) for row in rows if _is_list(row)]
         return bool(square) and len(square) == len(rows) and max(square) != self._space.nodes
 
-    def entries(self, value: Mapping[str, Any], key: str, default: Any = None) -> list[Any]:
+    def entries(
+        self, value: Mapping[str, Unchecked], key: str, default: float | None = None
+    ) -> list[Unchecked]:
         """The entry for each group, from `{age = [...]}` or `{age = {label = ...}}`."""
         groups = self.groups
         given = checks.table(value, key, [groups.key, "default"])[groups.key]
@@ -123,9 +126,7 @@ class GroupValues:
             )
         return list(given)
 
-    def each(
-        self, entries: list[Any], key: str, read: Callable[[Any, str], sympy.Expr]
-    ) -> sympy.Expr:
+    def each(self, entries: list[Unchecked], key: str, read: Reader) -> sympy.Expr:
         """One entry for each group. `read` takes any form of value."""
         keys = [f"{key}.{self.groups.key}.{label}" for label in self.groups.labels]
         self._whole += (f"{key}.{self.groups.key}.",)
@@ -141,7 +142,7 @@ class GroupValues:
         self._arrays[name := f"{key} by group"] = self._shaped(values, key)
         return sympy.Symbol(name)
 
-    def matrix(self, value: Any, key: str, read: Callable[[Any, str], sympy.Expr]) -> sympy.Expr:
+    def matrix(self, value: Unchecked, key: str, read: Reader) -> sympy.Expr:
         """A matrix in any of its forms. `read` takes those of its entries that are expressions."""
         if not self.groups:
             raise InputError(f"{key} is the matrix of a mix, which needs groups. Add [groups].")
@@ -149,7 +150,7 @@ class GroupValues:
         def by_year() -> Floats | None:
             return None if self._census is None else self._census.by_year()
 
-        def named(given: Any, name: str) -> sympy.Expr:
+        def named(given: Unchecked, name: str) -> sympy.Expr:
             with located(key):
                 self.matrices[name] = matrix_of(
                     given, self.groups, self._bands, by_year, self._folder
@@ -169,7 +170,7 @@ class GroupValues:
             total += read(text, key) * named(places, f"matrix {key} {k}")
         return total
 
-    def counted(self, spec: Mapping[str, Any], key: str) -> sympy.Expr | None:
+    def counted(self, spec: Mapping[str, Unchecked], key: str) -> sympy.Expr | None:
         """The people of each group in a table that has groups; None for any other count."""
         if not self.groups or "table" not in spec or key.startswith(self._whole):
             return None
@@ -198,7 +199,7 @@ class GroupValues:
                 f"{{ {self.groups.key} = [...] }}."
             )
 
-    def refuse_other_key(self, name: str, entry: Any) -> None:
+    def refuse_other_key(self, name: str, entry: object) -> None:
         """A list under a name that is no region was meant to be by group."""
         if _is_list(entry):
             remedy = f"The groups' key is {shown(self.groups.key)}"
@@ -227,7 +228,7 @@ class GroupValues:
         with located("groups.population"):
             return Census(spec, self.groups, self._bands, self._folder) if spec else None
 
-    def _ageing(self, given: Any, read: Callable[[Any, str], sympy.Expr]) -> sympy.Expr:
+    def _ageing(self, given: Unchecked, read: Reader) -> sympy.Expr:
         key, count = "groups.ageing", self.groups.count
         if not _is_list(given):
             return read(given, key)
@@ -253,22 +254,22 @@ class GroupValues:
         return values
 
 
-def at_some(value: Any, sites: Any) -> Any:
+def at_some(value: Datum, sites: Ints) -> Datum:
     """A value at these sites alone, in every group."""
     return value[..., sites] if np.shape(value)[-1:] > (1,) else value
 
 
-def one_group(data: Mapping[str, Any], group: int) -> dict[str, Any]:
+def one_group(data: Mapping[str, Datum], group: int) -> dict[str, Datum]:
     """The data as one group has them."""
     rows = {name: value[group] for name, value in data.items() if np.ndim(value) == 2}
     return {**data, **{name: row if len(row) > 1 else row[0] for name, row in rows.items()}}
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
-def mixed_names(texts: Iterable[Any], parameters: Mapping[str, Any]) -> set[str]:
+def mixed_names(texts: Iterable[object], parameters: Mapping[str, Unchecked]) -> set[str]:
     """The parameters that stand in a matrix of `mix`, and have a form that may be a matrix."""
     written: dict[str, sympy.Expr] = {}
     for name, value in [*parameters.items(), *((f"text {k}", v) for k, v in enumerate(texts))]:

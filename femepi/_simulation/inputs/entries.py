@@ -2,21 +2,20 @@
 
 import datetime
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks, progress
-from femepi._base.arrays import Floats
+from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold, label_key, listed, shown
 from femepi._files.columns import meanings
 from femepi._files.columns.timing import PERIODS, TIME_NAMES, Times, read_times, time_column
-from femepi._files.dates import is_date, is_year
+from femepi._files.dates import is_year
 from femepi._files.numerals import is_numeral
-from femepi._files.periods import is_period
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry.meshes.matching import Matched, Matcher
 from femepi._model.groups import Groups
@@ -37,13 +36,13 @@ class Entries:
     columns: Sequence[str]
     starts: Floats | None
     stops: Floats | None  # where the times are periods
-    places: Any  # the position in `matched`
+    places: Ints | None  # the position in `matched`
     matched: Matched | None
-    groups: Any
+    groups: Ints | None
     used: Sequence[str]  # the columns that say what a row is for
 
 
-def table_of(spec: Mapping[str, Any], study: Setup) -> Table:
+def table_of(spec: Mapping[str, Unchecked], study: Setup) -> Table:
     source = spec["table"]
     named = [spec[role] for role in _ROLES if isinstance(spec.get(role), str)]
     return read_table(
@@ -54,7 +53,9 @@ def table_of(spec: Mapping[str, Any], study: Setup) -> Table:
     )
 
 
-def entries_of(table: Table, spec: Mapping[str, Any], study: Setup, groups: Groups) -> Entries:
+def entries_of(
+    table: Table, spec: Mapping[str, Unchecked], study: Setup, groups: Groups
+) -> Entries:
     """A long table has one column of values. A wide one has one for each time, region or group."""
     named = {role: checks.text(spec[role], role) for role in _ROLES if role in spec}
     if "periods" in spec:
@@ -80,7 +81,7 @@ def entries_of(table: Table, spec: Mapping[str, Any], study: Setup, groups: Grou
     matched = matcher and matcher.rows(
         table, named.get("region"), key=spec.get("key"), ignore=ignore, time=time
     )
-    places: Any = None
+    places: Ints | None = None
     if matched:
         used += [matched.column, *matched.helpers]
         places = np.where([*map(bool, matched.regions)], np.arange(len(table)), -1)[:, None]
@@ -110,27 +111,19 @@ def entries_of(table: Table, spec: Mapping[str, Any], study: Setup, groups: Grou
                 f"{table.label}: set column to the one that holds the values, out of "
                 f"{listed(free or table.columns, 12)}."
             )
-    if matched:
-        _require_regions(table, matched, matcher, by_row=np.ndim(places) == 2)
+    if matched and matcher and places is not None:
+        _require_regions(table, matched, matcher, by_row=places.ndim == 2)
     if stops is not None and np.isnan(stops).all():
         stops = None
     return Entries(table, columns, starts, stops, places, matched or None, members, used)
 
 
-def has_times(table: Table, spec: Mapping[str, Any]) -> bool:
+def has_times(table: Table, spec: Mapping[str, Unchecked]) -> bool:
     """Whether the values change with a column of times, or stand under dates."""
     column = table.find(spec["column"]) if isinstance(spec.get("column"), str) else None
     wide = column is None and len(table.date_columns) > 1
     wide |= "column" not in spec and sum(map(is_numeral, table.names)) > 1
     return wide or _time_column(table, {"column": column} if column else {}) is not None
-
-
-def has_named_times(names: Iterable[object]) -> bool:
-    return any(fold(str(name)) in TIME_NAMES for name in names)
-
-
-def is_moment(label: str) -> bool:
-    return is_date(label) or is_period(label)
 
 
 def moment(time: float, study: Setup) -> str:
@@ -156,7 +149,7 @@ def _time_column(table: Table, named: Mapping[str, str]) -> str | None:
     return time if any(len(set(table.texts(n))) > 1 for n in (time, *calendar)) else None
 
 
-def _spans(table: Table, column: str, spec: Mapping[str, Any], study: Setup) -> list[Floats]:
+def _spans(table: Table, column: str, spec: Mapping[str, Unchecked], study: Setup) -> list[Floats]:
     """When each row starts and stops, as times. Moments have NaN for a stop."""
     read = read_times(table, column, start=study.start, periods=spec.get("periods"))
     if read.at.dtype.kind != "M" and read.until is None and study.start and meanings.YEAR(column):
@@ -170,7 +163,7 @@ def _spans(table: Table, column: str, spec: Mapping[str, Any], study: Setup) -> 
     return [edge.astype(float) for edge in edges]
 
 
-def _members(table: Table, column: str, groups: Groups) -> Any:
+def _members(table: Table, column: str, groups: Groups) -> Ints:
     """Each row's group, or -1 for one that covers them all."""
     texts, found = table.labels(column), {}
     own = set(map(label_key, groups.labels))
@@ -181,10 +174,7 @@ def _members(table: Table, column: str, groups: Groups) -> Any:
     return np.array([found[text] for text in texts])
 
 
-def _require_regions(
-    table: Table, matched: Matched, matcher: Matcher | None, *, by_row: bool
-) -> None:
-    assert matcher is not None
+def _require_regions(table: Table, matched: Matched, matcher: Matcher, *, by_row: bool) -> None:
     if not any(matched.regions):
         raise InputError(
             f"{table.label}: {matcher.unknown(next(filter(None, matched.labels), ''))}"

@@ -29,9 +29,8 @@ def attribute_field(domain: Terrain, name: str, default: float | None) -> Floats
     owner = np.full(len(centres), -1)
     members: dict[str | None, list[int]] = {}
     for k, place in enumerate(places):
-        members.setdefault(place.district if place.district in domain.regions else None, []).append(
-            k
-        )
+        district = place.district if place.district in domain.regions else None
+        members.setdefault(district, []).append(k)
     for district in sorted(members, key=lambda district: district is None):
         own = np.array(members[district])
         cells = np.flatnonzero(owner < 0) if district is None else domain.regions[district]

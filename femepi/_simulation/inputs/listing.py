@@ -1,14 +1,14 @@
 """Numbers by time, region and group: what every table of values comes to, and is stored as."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._model.courses import Course
@@ -33,7 +33,7 @@ class Listing:
     default: float | None = None
 
     @classmethod
-    def of(cls, spec: Mapping[str, Any], key: str, study: Setup) -> "Listing":
+    def of(cls, spec: Mapping[str, Unchecked], key: str, study: Setup) -> "Listing":
         """From `{ times = [...], values = [...] }` and its like."""
         spec = checks.table(spec, key, (*AXES, "values", "between", "default"))
         axes = [name for name in AXES if name in spec] or ["times"]
@@ -59,11 +59,11 @@ class Listing:
             checks.number(spec["default"], f"{key}.default") if "default" in spec else None,
         )
 
-    def spec(self) -> dict[str, Any]:
+    def spec(self) -> dict[str, object]:
         """What `of` reads."""
-        axes: list[Any] = [self.times, list(self.regions), list(self.groups)]
-        spec = {name: axis for name, axis in zip(AXES, axes, strict=True) if len(axis)}
-        spec["values"] = self.values.reshape([len(axis) for axis in spec.values()])
+        axes: list[Sized] = [self.times, list(self.regions), list(self.groups)]
+        spec: dict[str, object] = {n: axis for n, axis in zip(AXES, axes, strict=True) if len(axis)}
+        spec["values"] = self.values.reshape([len(axis) for axis in axes if len(axis)])
         spec |= {"between": "lines"} if self.lines else {}
         return spec | ({} if self.default is None else {"default": self.default})
 
@@ -73,18 +73,18 @@ class Listing:
         return Course(times, self.values.reshape(len(times), -1), self.lines)
 
 
-def is_listed(value: Any) -> bool:
+def is_listed(value: object) -> bool:
     """Whether a table lists values. A region may be called `times`, but its entry is no list."""
     return isinstance(value, Mapping) and any(
         _is_list(value.get(key)) for key in ("times", "values")
     )
 
 
-def has_lines(spec: Mapping[str, Any], key: str) -> bool:
+def has_lines(spec: Mapping[str, Unchecked], key: str) -> bool:
     return checks.choice(spec.get("between", "steps"), key, ("steps", "lines")) == "lines"
 
 
-def _numbers(listed: Any, key: str, depth: int) -> Floats:
+def _numbers(listed: Unchecked, key: str, depth: int) -> Floats:
     if isinstance(listed, np.ndarray) and listed.dtype.kind == "f" and np.isfinite(listed).all():
         return listed.astype(float)
     if depth == 1:
@@ -95,7 +95,7 @@ def _numbers(listed: Any, key: str, depth: int) -> Floats:
     return np.array(rows)
 
 
-def _times(listed: list[Any], key: str, study: Setup) -> Floats:
+def _times(listed: list[Unchecked], key: str, study: Setup) -> Floats:
     times = np.array([_time(entry, key, study) for entry in listed], float)
     for k in np.flatnonzero(np.diff(times) <= 0)[:1]:
         raise InputError(
@@ -105,7 +105,7 @@ def _times(listed: list[Any], key: str, study: Setup) -> Floats:
     return times
 
 
-def _time(entry: Any, key: str, study: Setup) -> float:
+def _time(entry: Unchecked, key: str, study: Setup) -> float:
     if isinstance(entry, np.datetime64):
         entry = entry.astype("datetime64[s]").item()
     if entry != entry or (time := time_of(study, entry, key)) is None:
@@ -115,5 +115,5 @@ def _time(entry: Any, key: str, study: Setup) -> float:
     return time
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, _LISTS) or hasattr(value, "to_numpy")

@@ -3,15 +3,17 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, collected_warnings, located
-from femepi._base.names import label_key, shown
+from femepi._base.names import fold, label_key, shown
 from femepi._files.columns.timing import TIME_NAMES
+from femepi._files.dates import is_date
+from femepi._files.periods import is_period
 from femepi._files.tables import Table
 from femepi._geometry.people.counts import density_of, is_count
 from femepi._geometry.people.population import from_attribute
@@ -24,14 +26,14 @@ from femepi._simulation.inputs.listing import AXES, Listing, is_listed
 from femepi._simulation.inputs.tables import Tabulation
 from femepi._simulation.setup import Setup, data_read
 
-Read = Listing | Floats | Mapping[str, Any]
+Read = Listing | Floats | Mapping[str, Unchecked]
 
 _SOURCES = ("table", "raster", "attribute")
 _ONLY_OF_PEOPLE = {"lon", "lat", "x", "y", "town", "radius", "scale", "add", "density"}
 _ONLY_OF_VALUES = {"time", "periods", "between", "default", "gaps"}
 
 
-def is_data(value: Any, study: Setup) -> bool:
+def is_data(value: Unchecked, study: Setup) -> bool:
     """Whether a value comes from data. A region may have the name of one of the keys."""
     if not isinstance(value, Mapping):
         return hasattr(value, "reset_index")
@@ -50,7 +52,7 @@ class Sources:
         self._study, self._groups = study, groups
         self._known: dict[str, Read] = data_read(study)
 
-    def read(self, value: Any, key: str) -> Read:
+    def read(self, value: Unchecked, key: str) -> Read:
         """A listing, an array on the mesh or, for counts of people, the keys that describe them."""
         if is_listed(value):
             return Listing.of(value, key, self._study)
@@ -59,7 +61,7 @@ class Sources:
                 self._known[key] = _read(value, key, self._study, self._groups)
         return self._known[key]
 
-    def course(self, value: Any, key: str) -> Course:
+    def course(self, value: Unchecked, key: str) -> Course:
         """A number, or a series in time alone in any of its forms."""
         found = self.read(value, key) if is_data(value, self._study) else checks.number(value, key)
         if isinstance(found, float):
@@ -71,7 +73,7 @@ class Sources:
             )
         return found.course()
 
-    def stored(self, value: Any, key: str) -> Any:
+    def stored(self, value: Unchecked, key: str) -> Unchecked:
         """A value with its data in place of its files. Counts of people stay as they are given."""
         if isinstance(value, list):
             labels = self._groups.labels
@@ -93,7 +95,7 @@ class Sources:
         return found
 
 
-def holds_data(value: Any, study: Setup) -> bool:
+def holds_data(value: Unchecked, study: Setup) -> bool:
     """Whether any value within this one comes from data."""
     if is_data(value, study):
         return True
@@ -101,7 +103,7 @@ def holds_data(value: Any, study: Setup) -> bool:
     return isinstance(value, Mapping | list) and any(holds_data(item, study) for item in inner)
 
 
-def _read(value: Any, key: str, study: Setup, groups: Groups) -> Read:
+def _read(value: Unchecked, key: str, study: Setup, groups: Groups) -> Read:
     section = key.partition(".")[0]
     spec = checks.table(value if isinstance(value, Mapping) else {"table": value}, "it")
     meant = checks.choice(spec.pop("as"), "as", ("values", "people")) if "as" in spec else None
@@ -142,8 +144,8 @@ def _read(value: Any, key: str, study: Setup, groups: Groups) -> Read:
 
 
 def _table(
-    spec: dict[str, Any], key: str, study: Setup, groups: Groups, *, sure: bool
-) -> Listing | Mapping[str, Any]:
+    spec: dict[str, Unchecked], key: str, study: Setup, groups: Groups, *, sure: bool
+) -> Listing | Mapping[str, Unchecked]:
     if not sure and not isinstance(spec.get("column", ""), str):
         return spec  # counts in several columns are added
     table = entries.table_of(spec, study)
@@ -155,7 +157,7 @@ def _table(
 
 
 def _counts_people(
-    table: Table, spec: dict[str, Any], key: str, study: Setup, groups: Groups
+    table: Table, spec: dict[str, Unchecked], key: str, study: Setup, groups: Groups
 ) -> bool:
     timed = entries.has_times(table, spec)
     where = table.find("lon", "longitude", "long", "lng", "x", "easting", "town", "city", "ville")
@@ -175,7 +177,7 @@ def _counts_people(
     return counted and (not timed or are_people(numbers, _label(spec["table"]), key, study))
 
 
-def _countable(spec: Mapping[str, Any], study: Setup) -> bool:
+def _countable(spec: Mapping[str, Unchecked], study: Setup) -> bool:
     assert study.domain is not None
     with suppress(InputError), collected_warnings():
         return density_of(study.domain, spec, study.folder) is not None
@@ -186,7 +188,7 @@ def _label(source: object) -> str:
     return shown(os.fspath(source)) if isinstance(source, str | os.PathLike) else "the table"
 
 
-def _with_named_index(data: Any, study: Setup, groups: Groups) -> Any:
+def _with_named_index(data: Unchecked, study: Setup, groups: Groups) -> object:
     """A pandas object whose index says by its names what it holds."""
     frame = data.to_frame("value") if hasattr(data, "to_frame") else data
     if str(frame.index.dtype).startswith("period[W"):
@@ -204,6 +206,7 @@ def _with_named_index(data: Any, study: Setup, groups: Groups) -> Any:
             "this Series could be by time or on the mesh. Name its index 'time', or give "
             "its to_numpy()."
         )
+    timed = any(fold(str(name)) in TIME_NAMES for name in frame.columns)
     for k, name in enumerate(names):
         level = index.get_level_values(k)
         texts = set(map(label_key, map(str, level.unique()[:300])))
@@ -212,13 +215,14 @@ def _with_named_index(data: Any, study: Setup, groups: Groups) -> Any:
         elif name is None and texts == set(map(label_key, groups.labels)):
             names[k] = groups.key
         elif name is None and level.inferred_type == "string":
-            names[k] = "time" if all(map(entries.is_moment, level.unique()[:50])) else "region"
-        elif name is None and (frame is not data or not entries.has_named_times(frame.columns)):
+            dated = all(is_date(label) or is_period(label) for label in level.unique()[:50])
+            names[k] = "time" if dated else "region"
+        elif name is None and (frame is not data or not timed):
             names[k] = "time"
     return frame.rename_axis(names) if names != [None] else frame.reset_index(drop=True)
 
 
-def _plain(item: Any) -> Any:
+def _plain(item: Unchecked) -> Unchecked:
     if isinstance(item, range) or hasattr(item, "to_numpy"):
         item = np.asarray(item)
     if isinstance(item, np.ndarray) and item.dtype.kind in "MO":

@@ -1,12 +1,12 @@
 """A table of values, long or wide, as a listing that covers the run."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks, memory, progress
 from femepi._base.arrays import Bools, Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, warn
 from femepi._base.names import listed, shown
 from femepi._files.columns import meanings
@@ -23,7 +23,7 @@ class Tabulation:
     """Sorts a table's cells by time, place and group. A place is a region or a part of one."""
 
     def __init__(
-        self, entries: Entries, spec: Mapping[str, Any], study: Setup, groups: Groups
+        self, entries: Entries, spec: Mapping[str, Unchecked], study: Setup, groups: Groups
     ) -> None:
         self._entries, self._study, self._label = entries, study, entries.table.label
         self._spec, self._lines = spec, has_lines(spec, "between")
@@ -173,13 +173,13 @@ class Tabulation:
             means.append(np.average(values[:, owners == name], axis=1, weights=own))
         return regions, np.stack(means, axis=1)
 
-    def _whose(self, place: Any, group: Any) -> str:
+    def _whose(self, place: int | np.intp, group: int | np.intp) -> str:
         matched = self._entries.matched
         names = [matched.labels[self._places[place]]] if matched else []
         names += self._groups[group : group + 1]
         return f" for {' and '.join(map(shown, names))}" * bool(names)
 
-    def _moment(self, row: Any) -> str:
+    def _moment(self, row: int | np.intp) -> str:
         return moment(self._starts[row], self._study)
 
 

@@ -6,7 +6,6 @@ sets no limit on the step. Any other outflow joins the rates at the sites on the
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import sympy
@@ -15,6 +14,7 @@ from scipy import sparse
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError, located
 from femepi._fem.movement import Fixed, Movement
+from femepi._fem.space import Bilinear
 from femepi._fem.transport.custom import mended
 from femepi._fem.transport.rim import Rim, is_linear
 from femepi._geometry.meshes.boundary import border_edges
@@ -34,11 +34,11 @@ class Condition:
 
     name: str
     kind: str  # "value" or "outflow"
-    where: Any
+    where: str | int | Sequence[str | int] | None
     key: str
     rim: Rim
     expression: sympy.Expr
-    form: Any = None
+    form: "Bilinear | None" = None
 
     @property
     def extent(self) -> sympy.Symbol:

@@ -1,7 +1,6 @@
 """The diffusion and drift that change during a run, as outputs of the program."""
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import sympy
@@ -17,10 +16,10 @@ from femepi._model.courses import Given
 from femepi._model.functions import AtMost, Below, Whole
 from femepi._model.parse import names_in
 from femepi._model.program import TIME
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 from femepi._simulation.movement.motions import Motion
 
-Known = Mapping[str, Any]  # time, states and controls at the sites
+Known = Mapping[str, Value]  # time, states and controls at the sites
 
 
 class ChangingMotions:
@@ -105,7 +104,7 @@ class ChangingMotions:
         for law in changing.edges.laws:
             name = self._compartments[law.columns[0] % len(self._compartments)]
             try:
-                check(law, values, name, known[TIME.name])
+                check(law, values, name, float(known[TIME.name]))
             except SolverError as error:
                 raise InputError(str(error)) from None
         return (*changing.edges.others(movements), *(own.movement(values) for own in operators))

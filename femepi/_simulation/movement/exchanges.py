@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import sympy
@@ -12,7 +11,7 @@ from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._model.operators import ARRIVING, AWAY, HOMES, SHARE, VISITING
 from femepi._model.program import TIME
-from femepi._model.scope import Scope
+from femepi._model.scope import Datum, Scope, Value
 from femepi._simulation.movement.links import LINK_KEYS, Links, links_of
 from femepi._simulation.movement.travel import SCALE, TRAVEL_KEYS, travel_data, travel_of
 from femepi._simulation.setup import Setup
@@ -42,10 +41,10 @@ class Exchanges:
                 )
             self.definitions[SHARE] = values.field(spec["share"], "commuting.share")
 
-    def settle(self, residents: Callable[[], Floats]) -> dict[str, Any]:
+    def settle(self, residents: Callable[[], Floats]) -> dict[str, Datum]:
         """Read the links, for residents of that nodal density, and return their data."""
         study = self._study
-        data: dict[str, Any] = {}
+        data: dict[str, Datum] = {}
         if study.travel is not None:
             self.travel = travel_of(study.travel, self._space, residents(), study.folder)
             data |= travel_data(self.travel)
@@ -57,7 +56,7 @@ class Exchanges:
             data |= {ARRIVING: links.arrivals(), VISITING: links.visits()}
         return data
 
-    def check(self, scope: Scope, starts: Sequence[Mapping[str, Any]], end: float) -> None:
+    def check(self, scope: Scope, starts: Sequence[Mapping[str, Value]], end: float) -> None:
         """Refuse a share or a scale that is out of range in any of these states, at some times."""
         for name in self.definitions:
             timed = TIME.name in scope.reach([symbol := sympy.Symbol(name)])
@@ -72,7 +71,7 @@ class Exchanges:
                             f"travel.scale must be zero or more, not {np.min(value):g}{when}."
                         )
 
-    def _check_share(self, share: Any, when: str) -> None:
+    def _check_share(self, share: Value, when: str) -> None:
         links = self.commuting
         assert links is not None
         for value in (np.min(share), np.max(share)):

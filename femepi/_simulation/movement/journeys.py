@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from femepi._base import checks, progress
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import listed, shown
 from femepi._files.columns import headcounts, meanings
@@ -38,7 +39,7 @@ class _Entries(NamedTuple):
 
 
 def read_journeys(
-    spec: Mapping[str, Any], matcher: Matcher, folder: Path, section: str = "travel"
+    spec: Mapping[str, Unchecked], matcher: Matcher, folder: Path, section: str = "travel"
 ) -> tuple[tuple[str, ...], Floats]:
     """The regions that the table names, and the journeys between them; NaN where none is given.
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from femepi._base import checks, memory
 from femepi._base.arrays import Floats, Ints
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._fem.maps import Exchange, PoolMatrix
 from femepi._fem.space import Space
@@ -64,9 +64,8 @@ class Links:
 
     def integral(self, values: Floats | float) -> Floats:
         weighted = self.space.sites.weight * values
-        return np.bincount(self.region_of_site + 1, weighted, len(self.regions) + 1)[1:].astype(
-            float
-        )
+        totals = np.bincount(self.region_of_site + 1, weighted, len(self.regions) + 1)
+        return totals[1:].astype(float)
 
     def at_sites(self, by_region: Floats) -> Floats:
         return np.append(by_region, 0.0)[self.region_of_site]
@@ -77,7 +76,7 @@ class Links:
 
 
 def links_of(
-    spec: Mapping[str, Any], section: str, space: Space, density: Floats, folder: Path
+    spec: Mapping[str, Unchecked], section: str, space: Space, density: Floats, folder: Path
 ) -> Links:
     """The study's table of this name, for residents of this nodal density.
 
@@ -115,7 +114,7 @@ def links_of(
     return Links(regions, _gravity(empty, share, decay), space, density, zones)
 
 
-def not_negative(spec: Mapping[str, Any], section: str, key: str, default: float) -> float:
+def not_negative(spec: Mapping[str, Unchecked], section: str, key: str, default: float) -> float:
     if (value := checks.number(spec.get(key, default), f"{section}.{key}")) < 0:
         raise InputError(f"{section}.{key} must be zero or more, not {value:g}.")
     return value

@@ -99,13 +99,10 @@ class Mobility:
                 continue
             free = self._scope.reach(motion.expressions) & self._free
             if motion.form is not None:
+                closed = self._borders.closed(name, self.space.nodes)
                 with located(f"diffusion.{name}"):
                     movement = form_movement(
-                        self.space,
-                        (),
-                        motion.form,
-                        self._borders.closed(name, self.space.nodes),
-                        self._borders.held(name),
+                        self.space, (), motion.form, closed, self._borders.held(name)
                     )
             elif free or any(map(np.any, (*diffusion, *velocity))):
                 movement = self._movement(name, diffusion, velocity, cautious=not changes)
@@ -147,7 +144,8 @@ class Mobility:
         slopes = [self._scope.slope(entry, parameter, changes) for entry in motion.expressions]
         if len(diffusion) == 1 and not velocity:
             return Movement.diffusion_slope(self.space, (), diffusion[0], slopes[0], self.residents)
-        nudged = [v + 1j * _NUDGE * s for v, s in zip(diffusion + velocity, slopes, strict=True)]
+        pairs = zip(diffusion + velocity, slopes, strict=True)
+        nudged: list[np.ndarray] = [value + 1j * _NUDGE * slope for value, slope in pairs]
         split = len(diffusion)
         edges, tensors, flow = self._on_edges(name, nudged[:split], nudged[split:])
         change = edges.flux(tensors, flow).imag / _NUDGE
@@ -171,11 +169,8 @@ class Mobility:
         last = self._fitted.get(name)
         if last is None or not np.array_equal(last[0], tensors.real):
             mesh = Triangulation.fitted(domain, tensors.real)
-            last = (
-                tensors.real,
-                Edges(self.space, mesh, self._borders.closed(name, self.space.nodes)),
-            )
-            self._fitted[name] = last
+            closed = self._borders.closed(name, self.space.nodes)
+            last = self._fitted[name] = tensors.real, Edges(self.space, mesh, closed)
         carried = last[1].mesh.carried
         return last[1], carried(tensors), flow if flow is None else carried(flow)
 

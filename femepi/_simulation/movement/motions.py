@@ -1,15 +1,16 @@
 """The study keys `diffusion` and `drift`, read into one description for each compartment."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
 from femepi._base import checks
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._base.names import shown
+from femepi._fem.space import Bilinear
 from femepi._model.model import Model
 from femepi._simulation.values import Values
 
@@ -28,7 +29,7 @@ class Motion:
     velocity: tuple[sympy.Expr, ...] = ()
     down: sympy.Expr | None = None
     strength: sympy.Expr = sympy.S.One
-    form: Any = None
+    form: "Bilinear | None" = None
 
     @property
     def drift(self) -> tuple[sympy.Expr, ...]:
@@ -43,13 +44,13 @@ def motions_of(model: Model, values: Values) -> dict[str, Motion]:
     """The motion of each compartment that has one."""
     found = {}
     for name in {**model.diffusion, **model.drift}:
-        parts: dict[str, Any] = {}
+        motion = Motion()
         if name in model.diffusion:
-            parts |= _diffusion(model.diffusion[name], f"diffusion.{name}", values)
+            motion = _diffusion(model.diffusion[name], f"diffusion.{name}", values)
         if name in model.drift:
-            parts |= _drift(model.drift[name], f"drift.{name}", values)
-        found[name] = Motion(**parts)
-        if found[name].form is not None and found[name].drift:
+            motion = _drift(motion, model.drift[name], f"drift.{name}", values)
+        found[name] = motion
+        if motion.form is not None and motion.drift:
             raise InputError(
                 f"drift.{name} cannot stand beside a bilinear form. Put the drift in the form, or "
                 "give the diffusion as a coefficient or a tensor."
@@ -57,24 +58,26 @@ def motions_of(model: Model, values: Values) -> dict[str, Motion]:
     return found
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     """Whether a diffusion is given as rows, and not as one value or one for each node."""
     if isinstance(value, np.ndarray):
         return value.ndim > 1 and value.size > 1
-    rows = isinstance(value, list | tuple) and len(value) > 1
-    return rows and any(isinstance(row, list | tuple | np.ndarray) for row in value)
+    rows = value if isinstance(value, list | tuple) else ()
+    return len(rows) > 1 and any(isinstance(row, list | tuple | np.ndarray) for row in rows)
 
 
-def with_entries(tables: Mapping[str, Any], change: Callable[[Any, str], Any]) -> dict[str, Any]:
+def with_entries(
+    tables: Mapping[str, Unchecked], change: Callable[[Unchecked, str], object]
+) -> dict[str, Unchecked]:
     """The tables `diffusion`, `drift` and `borders`, with `change(value, label)` for each value."""
 
-    def each(value: Any, label: str) -> Any:
+    def each(value: Unchecked, label: str) -> Unchecked:
         if isinstance(value, Mapping):
             return {key: change(item, f"{label}_{key}") for key, item in value.items()}
         pairs = zip("xy", _entries_first(value), strict=True)
         return [change(item, f"{label}_{axis}") for axis, item in pairs]
 
-    def diffusion(value: Any, label: str) -> Any:
+    def diffusion(value: Unchecked, label: str) -> object:
         if not is_tensor(value):
             return change(value, label)
         (xx, xy), (_, yy) = _entries_first(value)
@@ -91,22 +94,18 @@ def with_entries(tables: Mapping[str, Any], change: Callable[[Any, str], Any]) -
     }
 
 
-def _entries_first(value: Any) -> Any:
+def _entries_first(value: Unchecked) -> Unchecked:
     """An array with a vector or a tensor at each node or cell, with that axis last."""
     if isinstance(value, np.ndarray) and value.shape[1:] in ((2,), (2, 2)) and len(value) > 2:
         return np.moveaxis(value, 0, -1)
     return value
 
 
-def _is_downhill(value: Any) -> bool:
-    return isinstance(value, Mapping) and bool(value.keys() & {"down", "strength"})
-
-
-def _diffusion(value: Any, key: str, values: Values) -> dict[str, Any]:
+def _diffusion(value: Unchecked, key: str, values: Values) -> Motion:
     if hasattr(value, "assemble"):
-        return {"form": value}
+        return Motion(form=value)
     if not is_tensor(value):
-        return {"diffusion": (values.field(value, key),)}
+        return Motion((values.field(value, key),))
     value = _entries_first(value)
     if not (_is_pair(value) and all(map(_is_pair, value))):
         raise InputError(
@@ -119,31 +118,32 @@ def _diffusion(value: Any, key: str, values: Values) -> dict[str, Any]:
             f"{key} is not symmetric: it has {shown(xy)} above the diagonal and {shown(yx)} "
             "below. Write the same value in both places."
         )
-    return {"diffusion": (values.field(xx, f"{key}.0.0"), entry, values.field(yy, f"{key}.1.1"))}
+    return Motion((values.field(xx, f"{key}.0.0"), entry, values.field(yy, f"{key}.1.1")))
 
 
-def _drift(value: Any, key: str, values: Values) -> dict[str, Any]:
-    if _is_downhill(value):
+def _drift(motion: Motion, value: Unchecked, key: str, values: Values) -> Motion:
+    if isinstance(value, Mapping) and value.keys() & {"down", "strength"}:
         spec = checks.table(value, key, ("down", "strength"))
         if "down" not in spec:
             raise InputError(f'{key} needs what people move away from, as in down = "I".')
-        return {part: values.field(given, f"{key}.{part}") for part, given in spec.items()}
+        return replace(motion, **{k: values.field(v, f"{key}.{k}") for k, v in spec.items()})
     value = _entries_first(value)
     if not _is_pair(value):
         raise InputError(
             f'{key} must be a velocity [vx, vy], or {{ down = "I", strength = 1 }}, '
             f"not {shown(value)}."
         )
-    return {"velocity": tuple(values.field(v, f"{key}.{k}") for k, v in enumerate(value))}
+    velocity = tuple(values.field(v, f"{key}.{k}") for k, v in enumerate(value))
+    return replace(motion, velocity=velocity)
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.shape[:1] == (2,)
     return isinstance(value, list | tuple) and len(value) == 2
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: Unchecked, b: Unchecked) -> bool:
     """Equal as given, or as numbers up to the round-off of a rotation."""
     try:
         x, y = np.asarray(a, float), np.asarray(b, float)

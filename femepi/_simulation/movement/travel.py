@@ -7,15 +7,17 @@ arrive as leave, so the resident map stays at rest.
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from femepi._base import checks
 from femepi._base.arrays import Floats
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import match
+from femepi._fem.maps import Exchange
 from femepi._fem.space import Space
 from femepi._model.operators import Applied
 from femepi._simulation.movement.links import LINK_KEYS, Links, links_of, not_negative
@@ -31,7 +33,7 @@ class Travel(NamedTuple):
     compartments: tuple[str, ...]  # those who travel
 
 
-def travel_of(spec: Mapping[str, Any], space: Space, density: Floats, folder: Path) -> Links:
+def travel_of(spec: Mapping[str, Unchecked], space: Space, density: Floats, folder: Path) -> Links:
     """The study's `[travel]` table, for residents of this nodal density."""
     links = links_of(spec, "travel", space, density, folder)
     journeys = _balanced(links.journeys) if "table" in spec else links.journeys
@@ -49,14 +51,14 @@ def travel_of(spec: Mapping[str, Any], space: Space, density: Floats, folder: Pa
 
 
 def travellers(
-    spec: Mapping[str, Any], compartments: Sequence[str], mobile: Sequence[str]
+    spec: Mapping[str, Unchecked], compartments: Sequence[str], mobile: Sequence[str]
 ) -> tuple[str, ...]:
     listed = checks.texts(spec.get("compartments", mobile or compartments), "travel.compartments")
     with located("travel.compartments"):
         return tuple(match(name, compartments, "compartment") for name in listed)
 
 
-def travel_data(links: Links) -> dict[str, Any]:
+def travel_data(links: Links) -> dict[str, Floats | Exchange]:
     """What `travel_term` needs in a scope."""
     return {
         _LEAVING.name: links.leaving,

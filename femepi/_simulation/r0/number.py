@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
@@ -13,15 +12,15 @@ from femepi._base.errors import FemepiError, InputError
 from femepi._base.names import shown
 from femepi._model.flows import Flow
 from femepi._model.infection import reachable
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 from femepi._simulation.movement.travel import SCALE
 from femepi._simulation.problem import Problem
 from femepi._simulation.r0.disease_free import origins
+from femepi._simulation.r0.linearised import Entries
 from femepi._simulation.r0.next_generation import NextGeneration
 from femepi._simulation.r0.slopes import Slopes, travel_matrix
 from femepi._simulation.r0.threshold import check_threshold
 
-_Entries = dict[tuple[int, int], Floats]
 _TRACES = (0.0, 1e-60, 1e-30)
 # NumPy and SciPy raise the last three for a matrix that they cannot handle.
 _FAILURES = (FemepiError, MemoryError, ArithmeticError, RuntimeError, np.linalg.LinAlgError)
@@ -119,11 +118,11 @@ def operator_at(problem: Problem, time: float, state: Floats) -> NextGeneration:
 
 def _setting(
     problem: Problem, changes: Mapping[str, float] | None
-) -> tuple[Floats, dict[str, Any]]:
+) -> tuple[Floats, dict[str, Value]]:
     """The disease-free state at the nodes, and with it time and the controls at the sites."""
     if not problem.network.carriers:
         raise InputError("R0 needs the infected compartments. List them in model.infected.")
-    known: dict[str, Any] = {"t": 0.0, **(changes or {})}
+    known: dict[str, Value] = {"t": 0.0, **(changes or {})}
     for name, control in problem.timed.items():
         inside = problem.acts(name)
         known[name] = control.min * (1.0 if np.all(inside) else inside)
@@ -134,7 +133,7 @@ def _setting(
 
 
 def _operator(
-    problem: Problem, state: Floats, known: dict[str, Any], changes: Mapping[str, float] | None
+    problem: Problem, state: Floats, known: dict[str, Value], changes: Mapping[str, float] | None
 ) -> NextGeneration:
     space, groups = problem.space, problem.groups.count
     names = [f"{name} {g}" if g else name for g in range(groups) for name in problem.compartments]
@@ -172,7 +171,7 @@ def _operator(
     return operator
 
 
-def _whole_system(problem: Problem, known: dict[str, Any]) -> _Entries:
+def _whole_system(problem: Problem, known: dict[str, Value]) -> Entries:
     """The Jacobian of the infected and of all that feeds them, whatever they were taken to be.
 
     The susceptible are left out, as their growth is that of the population.
@@ -195,11 +194,11 @@ def _whole_system(problem: Problem, known: dict[str, Any]) -> _Entries:
     return slopes.entries
 
 
-def _slopes(problem: Problem, known: dict[str, Any]) -> Slopes:
+def _slopes(problem: Problem, known: dict[str, Value]) -> Slopes:
     return Slopes(problem.scope, problem.space, problem.compartments, problem.groups.count, known)
 
 
-def _caveats(problem: Problem, known: dict[str, Any]) -> list[str | None]:
+def _caveats(problem: Problem, known: dict[str, Value]) -> list[str | None]:
     """Why R0 would be another at a later time, with no infection and no control.
 
     There is one answer, or one for each copy of a well-mixed study.
@@ -230,7 +229,7 @@ def _caveats(problem: Problem, known: dict[str, Any]) -> list[str | None]:
     return [note if own else None for own in restless.tolist()]
 
 
-def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> Floats:
+def _disease_free(problem: Problem, initial: Floats, known: dict[str, Value]) -> Floats:
     """The initial state, with the infected and those past infection back where they came from."""
     names, infected = problem.compartments, problem.network.carriers
     # A flow that only a control drives, such as vaccination, is no route while that is zero.
@@ -248,7 +247,7 @@ def _disease_free(problem: Problem, initial: Floats, known: dict[str, Any]) -> F
     return state.reshape(problem.space.nodes, -1)
 
 
-def _linearised(problem: Problem, known: dict[str, Any]) -> tuple[Slopes, Slopes]:
+def _linearised(problem: Problem, known: dict[str, Value]) -> tuple[Slopes, Slopes]:
     """F and V: the slopes of new infections, and of all other losses, in the infected."""
     network, scope = problem.network, problem.scope
     infected, new = network.carriers, _new_infections(problem)
@@ -290,7 +289,7 @@ def _new_infections(problem: Problem) -> list[Flow]:
     ]
 
 
-def _steep(problem: Problem, flow: Flow, name: str, known: dict[str, Any]) -> bool:
+def _steep(problem: Problem, flow: Flow, name: str, known: dict[str, Value]) -> bool:
     """Whether incidence rises like a root, whose infinite slope the scope would give as zero."""
     at_zero, low, high = (problem.scope.evaluate(flow.rate, known | {name: v}) for v in _TRACES)
     return bool(np.any((low - at_zero) / _TRACES[1] > 1.001 * (high - at_zero) / _TRACES[2]))

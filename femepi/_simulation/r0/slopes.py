@@ -5,7 +5,6 @@ A column is a compartment in a group, in the order of a state. Vectors are (colu
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import sympy
@@ -15,7 +14,7 @@ from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._fem.space import Space
 from femepi._model.operators import Mix, Total
-from femepi._model.scope import Scope
+from femepi._model.scope import Scope, Value
 from femepi._simulation.movement.links import Links
 from femepi._simulation.r0.linearised import Coupling, product
 
@@ -32,7 +31,7 @@ class Slopes:
     space: Space
     names: Sequence[str]
     groups: int
-    known: Mapping[str, Any]
+    known: Mapping[str, Value]
     entries: dict[tuple[int, int], Floats] = field(default_factory=dict)
     _distant: list[tuple[int, int, float, Callable]] = field(default_factory=list)
     _lumped: dict[tuple[int, int], Floats] = field(default_factory=dict)
@@ -76,7 +75,7 @@ class Slopes:
         return result
 
 
-def travel_matrix(links: Links, scale: Any, moving: Sequence[bool], groups: int) -> Coupling:
+def travel_matrix(links: Links, scale: Value, moving: Sequence[bool], groups: int) -> Coupling:
     """Travel for the compartments that are `moving`, with this scale at the sites."""
     space, inside = links.space, links.region_of_site >= 0
     region, node = links.region_of_site[inside], space.sites.node[inside]
@@ -84,7 +83,7 @@ def travel_matrix(links: Links, scale: Any, moving: Sequence[bool], groups: int)
     scales = np.broadcast_to(scale, (groups, len(inside)))
     settling = weight * links.homes[inside] / space.mass[node]
 
-    def widened(matrix: Any, chosen: Floats) -> sparse.csr_array:
+    def widened(matrix: sparse.sparray, chosen: Floats) -> sparse.csr_array:
         columns = sparse.coo_array(np.diag(np.kron(chosen, moving)))
         return sparse.csr_array(sparse.kron(sparse.csr_array(matrix), columns, format="csr"))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +25,7 @@ class Scenario:
     """Its `settings`, and what `"no action"`, the `"plan"` and the `"central plan"` come to."""
 
     name: str
-    settings: dict[str, Any]
+    settings: dict[str, object]
     plans: dict[str, Fared]
 
 
@@ -63,7 +62,7 @@ class Spread:
         return found
 
 
-def scenario_rows(spread: Spread) -> list[dict[str, Any]]:
+def scenario_rows(spread: Spread) -> list[dict[str, object]]:
     """One for each scenario and plan."""
     return [
         {

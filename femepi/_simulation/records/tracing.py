@@ -1,7 +1,6 @@
 """From a run's states and series to the arrays of its record, in all and by group."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -68,7 +67,7 @@ class Frames:
         for name, block in self._layout.blocks.items():
             self.fields[name][:] = block.view(self._plan)[block.row_at(steps)]
 
-    def _controls(self, step: int, state: Floats) -> dict[str, Any]:
+    def _controls(self, step: int, state: Floats) -> Mapping[str, Floats | float]:
         problem, grid = self._problem, self._layout.grid
         controls = {n: self._layout.at_sites(self._plan, n, step) for n in problem.controls}
         if not problem.fixed:
