@@ -109,16 +109,15 @@ def _split(case: Simulation, name: str) -> dict[str, pd.Series]:
 
 
 def _table(compared: Compared) -> Table:
-    rows: list[list[Cell]] = []
+    rows: list[tuple[Cell, ...]] = []
     for layout in LAYOUTS:
         for varies in _VARIES:
             for acting, case in _cases(compared, layout, varies).items():
                 if acting != "none" or varies == _VARIES[0]:
                     parts = _split(case, "I") | _split(case, "R")
                     labels = layout, acting, "" if acting == "none" else varies
-                    rows.append(
-                        [*labels, case.objective, *(round(v.iloc[-1]) for v in parts.values())]
-                    )
+                    ends: list[int] = [round(v.iloc[-1]) for v in parts.values()]
+                    rows.append((*labels, case.objective, *ends))
     short = [title.replace("outside", "out").replace("omega", "") for title in parts]
     return Table(
         "Optimal plans, with the totals at day 10 in and out of regions 1 and 2. Vaccination acts "

@@ -35,8 +35,8 @@ def findings(size: float = 0.5) -> Findings:
         for name, paper in _PRINTED_FALLS.items()
     ]
     rows += [Row("J, no control", None, before.objective), Row("J, optimal", None, after.objective)]
-    falls: list[list[Cell]] = [
-        [label, *(fall(result, name) for name in _PRINTED_FALLS)]
+    falls: list[tuple[Cell, ...]] = [
+        (label, *[fall(result, name) for name in _PRINTED_FALLS])
         for label, result in {"as printed, incubation of 5 days": printed, **variants}.items()
     ]
     cases = {"no control": before, "optimal": after, _CHEAPER: controlled(cheaper)}
