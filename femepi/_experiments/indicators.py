@@ -126,7 +126,7 @@ class _Edges:
     def middles(self, known: Mapping[str, Value]) -> dict[str, Value]:
         """A scope's data at the midpoints."""
         placed = {name: v for name, v in known.items() if np.shape(v)[-1:] > (1,)}
-        return {**known, **{name: self.mean(v.T).T for name, v in placed.items()}}
+        return {**known, **{name: self.mean(np.transpose(v)).T for name, v in placed.items()}}
 
     def change(self, values: Floats) -> Floats:
         return values[self.second] - values[self.first]

@@ -19,7 +19,6 @@ from femepi._fitting.numerics.observations import Data, Sampler
 from femepi._fitting.tabled import Table, check_initial
 from femepi._fitting.unknowns import Unknown, parameterised
 from femepi._model.program import maps_of
-from femepi._model.scope import Value
 from femepi._simulation.controls import zones_in, zones_of_groups
 from femepi._simulation.declarations import Objective
 from femepi._simulation.problem import Problem
@@ -82,8 +81,8 @@ class Predictor:
         """Raise what is wrong with the study as given, before trials make light of errors."""
         self._system  # noqa: B018
 
-    def changes(self, point: Floats) -> dict[str, Value]:
-        """Each unknown's value at time 0."""
+    def changes(self, point: Floats) -> dict[str, float]:
+        """Each unknown's value at time 0. A table in the initial values has one at each site."""
         first = {table.name: table.rows(point)[0][at] for table, at in self._seeding.items()}
         return dict(zip(self.names, point[self._free].tolist(), strict=True)) | first
 
@@ -315,7 +314,7 @@ class Predictor:
             return self._affine_slopes
         return self._initial_slopes(self.changes(point))
 
-    def _initial_slopes(self, changes: Mapping[str, Value]) -> dict[int, Floats]:
+    def _initial_slopes(self, changes: Mapping[str, float]) -> dict[int, Floats]:
         problem = self.problem
         states = [sympy.Symbol(name) for name in problem.compartments]
         used, shape = problem.start.reach(states), (problem.space.nodes, problem.groups.count)
@@ -351,7 +350,7 @@ class Predictor:
         return self._along(self._slopes(point), self.changes(point))
 
     def _along(
-        self, initial: Mapping[int, Floats], changes: Mapping[str, Value]
+        self, initial: Mapping[int, Floats], changes: Mapping[str, float]
     ) -> list[Direction]:
         mobility = self.problem.mobility
         return [

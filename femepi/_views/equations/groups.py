@@ -6,8 +6,8 @@ import numpy as np
 import sympy
 
 from femepi._base.arrays import Bools, Floats
+from femepi._fem.maps import Mixing
 from femepi._model.groups import INDEX
-from femepi._model.scope import Value
 from femepi._simulation.declarations import Control
 from femepi._simulation.groups.values import SHARE
 from femepi._simulation.problem import Problem
@@ -64,7 +64,7 @@ class GroupNotation:
             said.append(sentence("What is not people, #1, is the same in all of them.", names))
         return said + self._said
 
-    def _label(self, key: str, value: Value, used: bool) -> Markup | None:
+    def _label(self, key: str, value: object, used: bool) -> Markup | None:
         write = self._write
         if key == INDEX.name:
             return words(self._groups.key)
@@ -73,6 +73,7 @@ class GroupNotation:
             self._said += [sentence("#1 is the group's share of the residents.", label)] * used
             return label
         if key.startswith("matrix "):
+            assert isinstance(value, Mixing)
             return _matrix(value.matrix, key)
         if key.startswith("route to "):
             target = words(key.removeprefix("route to "))
@@ -82,7 +83,9 @@ class GroupNotation:
                 sentence(f"The matrix #1 leads each group to {where}.", label, target)
             )
             return label
-        if key.startswith("in ") and np.ndim(value) == 2:
+        if not isinstance(value, np.ndarray):
+            return None
+        if key.startswith("in ") and value.ndim == 2:
             return self._indicator(value[:, 0] > 0)
         if not key.endswith(" by group"):
             return None
