@@ -41,7 +41,8 @@ def treatment(kind, cost=1.0, people=1.0, day=1.0):
         step=day / 2,
         controls={"u": fe.Control(max=0.4 / day, period=7 * day)},
         objective=fe.Objective(**objectives[kind]),
-        constraints=[fe.Constraint(total="u", max=25)] * (kind == "budget"),
+        # Nine whole weeks. Part of a week could go in any of the last, for the same J to 1e-6.
+        constraints=[fe.Constraint(total="u", max=25.2)] * (kind == "budget"),
     )
 
 

@@ -6,6 +6,7 @@ that a budget or a capacity does not have to be learnt one gradient at a time. A
 is one more set of rows, whose multipliers are the scenarios' weights: see `Risk`.
 """
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -86,7 +87,8 @@ class Lagrangian:
                 best = self._trimmed(point)
                 unused = float(prices @ np.maximum(-point.excess, 0))
                 descent.remaining += unused + shortfall
-                return best, prices / self._trials.scale
+                binds = np.bincount(rows.owner, prices)[rows.owner] > 0
+                return best, binds * np.mean(self._prices, axis=0) / self._trials.scale
             stuck = (worst > FEASIBLE) & (error > 0.9 * before)
             spent = stiffness.max(initial=0) > _MOST_PENALTY
             if stuck.any() and (spent or self._hopeless(point, prices)):
@@ -112,9 +114,10 @@ class Lagrangian:
         """Lower the merit until it is stationary, or until new multipliers would gain more."""
         box, descent, curvature = self.box, self.descent, self._curvature
         gradient, merits = self._gradient(point), [self._merit(point)]
-        tolerance = descent.tolerance
+        tolerance, recent = descent.tolerance, deque[Floats](maxlen=IDLE)
         while True:
             pressure, stake = self._pressure(point), self._stake(point)
+            recent.append(np.maximum(pressure, 0))
             gap = self._gap(point, gradient)
             descent.remaining = box.first_order_gap(point.plan, gradient, descent.trust)
             descent.history.append((descent.evaluations, point.value, descent.remaining / stake))
@@ -125,6 +128,8 @@ class Lagrangian:
             loose = max(stake, 1e-6 * self._gain(point))
             idle = len(merits) > IDLE and merits[-1 - IDLE] - merits[-1] <= 10 * tolerance * loose
             flat = gap <= tolerance and descent.remaining <= self._flat * stake
+            # The prices then swing about their true values, by far more than J does.
+            self._prices = [*recent] if idle and not flat else [recent[-1]]
             supposed = flat or (idle and gap * stake <= 1e3 * tolerance * loose)
             moved = self._refuted(point, gradient, stake if flat else loose) if supposed else None
             if supposed and moved is None:
