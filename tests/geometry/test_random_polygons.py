@@ -1,12 +1,15 @@
 """Any polygon gives a valid mesh or a clear error."""
 
+import re
+
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from femepi import Domain, InputError
+from femepi._base.errors import collected_warnings
 from femepi._geometry.meshes import triangles
 
 pytestmark = pytest.mark.filterwarnings("ignore::femepi.FemepiWarning", "error::RuntimeWarning")
@@ -17,18 +20,28 @@ coordinates = st.floats(0, 100) | st.builds(lambda k, e: 20 * k + e, st.integers
 rings = st.lists(st.tuples(coordinates, coordinates), min_size=4, max_size=12)
 polygons = st.builds(shapely.Polygon, rings, st.lists(rings, max_size=2))
 sizes = st.sampled_from([4, 15, 200])
+ALL_BUT_COVERED = [
+    [(0, 0), (0, 52), (75, 0)],
+    [(0, 39), (0, 0), (80, 0), (60, 20)],
+    [(0, 39), (0, 0), (80, 2), (60, 18)],
+]
 
 
 @settings(max_examples=120)
 @given(shapes=st.lists(polygons, min_size=1, max_size=4), size=sizes)
+@example(shapes=list(map(shapely.Polygon, ALL_BUT_COVERED)), size=4)
 def test_any_rings(shapes, size, assert_valid):
     try:
-        domain = Domain.from_outline({f"d{k}": s for k, s in enumerate(shapes)}, size=size)
+        with collected_warnings() as said:
+            domain = Domain.from_outline({f"d{k}": s for k, s in enumerate(shapes)}, size=size)
     except InputError as error:
         assert "no area" in str(error) or "too thin" in str(error)
     else:
         assert_valid(domain)
-        assert sum(domain.region_areas.values()) == pytest.approx(domain.area)
+        rest = sum(map(float, re.findall(r"(\S+) km² lie in no district", " ".join(said))))
+        assert sum(domain.region_areas.values()) + rest == pytest.approx(
+            domain.area, rel=1e-6, abs=rest / 200
+        )
 
 
 @given(radii=st.lists(st.floats(20, 50), min_size=5, max_size=40), size=st.floats(2, 6))
