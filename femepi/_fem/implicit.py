@@ -10,9 +10,11 @@ from femepi._fem.movement import Movement
 from femepi._fem.space import Elimination, Space
 from femepi._native import substitution
 from femepi._native.compiler import native
-from femepi._native.factor import Factor, Pattern
+from femepi._native.factor import Factor, Pattern, Side, interleaved
 from femepi._native.packing import Packing, aligned
 from femepi._native.script import Operand, Script
+
+_SHARED_LANES = 4
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,29 @@ class _Group:
     """Compartments that share a solve, and the scales before and after it."""
 
     columns: tuple[int, ...]
+    owners: tuple[int, ...]  # each one's matrix, in a factor that joins several
     factor: Factor
     pattern: Pattern
     scales: tuple[Floats, Floats]
     work: Floats
     detour: _Detour | None
+
+    @property
+    def kind(self) -> tuple[object, ...]:
+        return id(self.pattern), len(self.factor.sides), self.factor.sides[0].entries.dtype
+
+    @classmethod
+    def joined(cls, groups: Sequence["_Group"]) -> "_Group":
+        first = groups[0]
+        if len(groups) == 1:
+            return first
+        columns = tuple(column for group in groups for column in group.columns)
+        owners = tuple(k for k, group in enumerate(groups) for _ in group.columns)
+        sides = zip(*(group.factor.sides for group in groups), strict=True)
+        factor = replace(first.factor, sides=[Side.joined(first.pattern, own) for own in sides])
+        before, after = (interleaved([group.scales[k] for group in groups]) for k in (0, 1))
+        work = aligned((len(first.work), substitution.lanes_for(len(columns))))
+        return cls(columns, owners, factor, first.pattern, (before, after), work, None)
 
 
 class Implicit:
@@ -58,6 +78,7 @@ class Implicit:
         diagonal: Floats | float = 1.0,
         *,
         hasty: bool = False,
+        joining: bool = True,
     ) -> None:
         self._packing, self._width = space.packing, width
         self._groups: list[_Group] = []
@@ -75,7 +96,10 @@ class Implicit:
                 columns = move.compartments[first : first + substitution.MOST_COLUMNS]
                 work = aligned((len(factor.original), substitution.lanes_for(len(columns))))
                 detour = _Detour.of(space, other, columns, width) if other else None
-                self._groups.append(_Group(columns, factor, pattern, (before, after), work, detour))
+                scales, owners = (before, after), (0,) * len(columns)
+                self._groups.append(_Group(columns, owners, factor, pattern, scales, work, detour))
+        if joining:
+            self._groups = _in_shared_passes(self._groups)
 
     @property
     def nbytes(self) -> int:
@@ -109,6 +133,20 @@ class Implicit:
             script.barrier()
 
 
+def _in_shared_passes(groups: Sequence[_Group]) -> list[_Group]:
+    """A pass over a factor costs about the same for one compartment as for four."""
+    passes: list[list[_Group]] = []
+    for group in sorted(groups, key=lambda group: -len(group.columns)):
+        for others in passes:
+            room = _SHARED_LANES - sum(len(other.columns) for other in others)
+            if len(group.columns) <= room and group.kind == others[0].kind and not group.detour:
+                others.append(group)
+                break
+        else:
+            passes.append([group])
+    return list(map(_Group.joined, passes))
+
+
 def _substitute(
     script: Script,
     packing: Packing,
@@ -130,7 +168,7 @@ def _substitute(
             *(side.inverses, side.entries, side.start, side.rows, factor.original),
         ]
         half = substitution.upward if up else substitution.downward
-        script.add(task, half(len(group.columns), side.entries.itemsize == 4), args)
+        script.add(task, half(group.owners, side.entries.itemsize == 4), args)
 
     for part in inner:
         for group in groups:
@@ -151,7 +189,7 @@ class Refillable(Implicit):
     """An inverse whose factors are replaced in place, so that its scripts still serve."""
 
     def __init__(self, space: Space, movements: Sequence[Movement], width: int) -> None:
-        super().__init__(space, movements, width, 0.0)
+        super().__init__(space, movements, width, 0.0, joining=False)
         for group in _distinct(self._groups).values():
             group.factor.sides[:] = [side.roomy(group.pattern) for side in group.factor.sides]
 

@@ -1,5 +1,6 @@
 """The direct solver for implicit steps. `jit/panels.py` describes the method and storage."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -95,6 +96,15 @@ class Side:
         )
         return cls(start, rows[: start[-1]], entries[: 4 * start[-1]], inverses)
 
+    @classmethod
+    def joined(cls, pattern: Pattern, sides: Sequence["Side"]) -> "Side":
+        """Several matrices' sides on all their rows, taking turns by pairs of rows."""
+        first = sides[0]
+        start, rows, entries = first.start, first.rows, [side.entries for side in sides]
+        if not all(np.array_equal(side.rows, rows) for side in sides):
+            start, rows, entries = _on_common_rows(pattern, sides)
+        return cls(start, rows, interleaved(entries), interleaved([s.inverses for s in sides]))
+
     def roomy(self, pattern: Pattern) -> "Side":
         """An empty side like this one, which `fill` can make any other of the same precision."""
         room = len(pattern.rows)
@@ -106,6 +116,37 @@ class Side:
     def fill(self, other: "Side") -> None:
         for name, array in vars(other).items():
             getattr(self, name)[: len(array)] = array
+
+
+def interleaved(arrays: Sequence[Floats]) -> Floats:
+    """Eight values of each array in turn."""
+    whole = aligned((len(arrays) * arrays[0].nbytes // 8,)).view(arrays[0].dtype)
+    np.stack([a.reshape(-1, 8) for a in arrays], axis=1, out=whole.reshape(-1, len(arrays), 8))
+    return whole
+
+
+def _on_common_rows(pattern: Pattern, sides: Sequence[Side]) -> tuple[Ints, Ints, list[Floats]]:
+    """Compact factors keep different rows. Each gets zeros in those that it had dropped."""
+    shape = (len(pattern.start) - 1, len(pattern.original))
+    spare = np.zeros(shape[1], bool)
+    spare[pattern.copies[:-1]] = True
+    real = [~spare[side.rows] for side in sides]
+    marks = sparse.csr_array(shape, dtype=np.uint8)
+    for k, (side, own) in enumerate(zip(sides, real, strict=True)):
+        before = np.append(0, np.cumsum(own))[side.start]
+        marks += sparse.csr_array(
+            (np.full(before[-1], 1 << k, "u1"), side.rows[own], before), shape
+        )
+    marks.sort_indices()
+    counts = np.diff(marks.indptr)
+    start = np.append(0, np.cumsum(counts + counts % 2))
+    places = np.arange(marks.nnz) + np.repeat(start[:-1] - marks.indptr[:-1], counts)
+    rows = np.repeat(np.array(pattern.copies[:-1], np.int32), np.diff(start[pattern.cuts]))
+    rows[places] = marks.indices
+    entries = [np.zeros((len(rows), 4), side.entries.dtype) for side in sides]
+    for k, (side, own) in enumerate(zip(sides, real, strict=True)):
+        entries[k][places[marks.data & (1 << k) > 0]] = side.entries.reshape(-1, 4)[own]
+    return start, rows, entries
 
 
 @dataclass(frozen=True)

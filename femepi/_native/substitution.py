@@ -2,13 +2,15 @@
 
 The work array has a row for each node, then each part's own copies of the separator rows that it
 touches. With those, parts never write to the same place, and can be solved side by side.
+
+`owners` says for each compartment which of the matrices in a joined factor is its own.
 """
 
 from functools import reduce
 from operator import add
 
 from femepi._native.compiler import generated
-from femepi._native.emitter import DOUBLE, INT, LONG, SINGLE, Cell, Emitter, Value
+from femepi._native.emitter import DOUBLE, INT, LONG, SINGLE, Array, Cell, Emitter, Value
 from femepi._native.ordering import BLOCK
 
 MOST_COLUMNS = 8
@@ -21,14 +23,13 @@ def lanes_for(columns: int) -> int:
 
 
 @generated
-def downward(columns: int, single: bool) -> str:
+def downward(owners: tuple[int, ...], single: bool) -> str:
     """Gather the scaled columns of a state, and eliminate panel by panel."""
-    half = _Half(columns, single)
+    half = _Half(owners, single)
     code, work, lanes = half.code, half.work, half.lanes
     with code.loop(half.first, half.last) as block:
-        scale = half.scale.load(block * BLOCK, BLOCK)
-        vectors = [scale * half.state.load(place, BLOCK) for place in half.places(block)]
-        vectors += [code.zeros(BLOCK)] * (lanes - columns)
+        vectors = [scale * half.state.load(at, BLOCK) for at, scale in half.places(block)]
+        vectors += [code.zeros(BLOCK)] * (lanes - len(owners))
         for k, vector in enumerate(_interleaved(vectors)):
             work[(block * lanes + k) * BLOCK] = vector
     with code.loop(*half.own_copies) as copy:
@@ -41,7 +42,7 @@ def downward(columns: int, single: bool) -> str:
         twice = [value.joined(value) for value in known]
         with code.loop(half.start[panel], half.start[panel + 1], stride=2) as at:
             a, b = half.rows[at], half.rows[at + 1]
-            entries = half.entries.load(4 * at, 8)
+            entries = half.pair(half.entries, at)
             if lanes == 1:
                 products = entries * code.vector([v.lane(0) for v in known] * 2)
                 pairs = products.shuffle([0, 4, 1, 5]) + products.shuffle([2, 6, 3, 7])
@@ -54,9 +55,9 @@ def downward(columns: int, single: bool) -> str:
 
 
 @generated
-def upward(columns: int, single: bool) -> str:
+def upward(owners: tuple[int, ...], single: bool) -> str:
     """Substitute back panel by panel, and scatter the scaled columns into the state."""
-    half = _Half(columns, single)
+    half = _Half(owners, single)
     code, work, lanes = half.code, half.work, half.lanes
 
     def products(entries: Value, a: Value, b: Value) -> list[Value]:
@@ -68,7 +69,7 @@ def upward(columns: int, single: bool) -> str:
     with code.loop(0, 2 * (half.last - half.first)) as back:
         panel = 2 * half.last - 1 - back
         own = [
-            products(half.inverses.load(16 * panel + 4 * r, 8), 4 * panel + r, 4 * panel + r + 1)
+            products(half.pair(half.inverses, 4 * panel + r), 4 * panel + r, 4 * panel + r + 1)
             for r in (0, 2)
         ]
         totals = [Cell(code, a + b) for a, b in zip(*own, strict=True)]
@@ -76,7 +77,7 @@ def upward(columns: int, single: bool) -> str:
         # Falling addresses throughout keep the processor's prefetcher on one stream.
         with code.loop(0, end - half.start[panel], stride=2) as up:
             k = end - 2 - up
-            terms = products(half.entries.load(4 * k, 8), half.rows[k], half.rows[k + 1])
+            terms = products(half.pair(half.entries, k), half.rows[k], half.rows[k + 1])
             for total, term in zip(totals, terms, strict=True):
                 total.value += term
         for c, total in enumerate(totals):
@@ -85,9 +86,8 @@ def upward(columns: int, single: bool) -> str:
     with code.loop(*half.others_copies) as copy:
         work[copy * lanes] = half.row(half.original[copy])
     with code.loop(half.first, half.last) as block:
-        scale = half.scale.load(block * BLOCK, BLOCK)
         vectors = _separated([work.load((block * lanes + k) * BLOCK, BLOCK) for k in range(lanes)])
-        for at, vector in zip(half.places(block), vectors, strict=False):
+        for (at, scale), vector in zip(half.places(block), vectors, strict=False):
             half.state[at] = scale * vector
     return code.finish()
 
@@ -95,26 +95,38 @@ def upward(columns: int, single: bool) -> str:
 class _Half:
     """The arguments of either half, in order."""
 
-    def __init__(self, columns: int, single: bool) -> None:
+    def __init__(self, owners: tuple[int, ...], single: bool) -> None:
         code = self.code = Emitter()
-        self.lanes = lanes_for(columns)
+        self.lanes, self._matrices = lanes_for(len(owners)), max(owners) + 1
+        self._owners = [*owners, *[0] * (self.lanes - len(owners))]
         self.first, self.last = code.take(2)  # blocks
         self.own_copies, self.others_copies = code.take(2), code.take(2)
-        self.width, *self.columns = code.take(1 + columns)
+        self.width, *self.columns = code.take(1 + len(owners))
         self.state, self.work, self.scale, self.inverses = code.arrays(4)
         (self.entries,) = code.arrays(1, SINGLE if single else DOUBLE)
         (self.start,) = code.arrays(1, LONG)
         self.rows, self.original = code.arrays(2, INT)
 
-    def places(self, block: Value) -> list[Value]:
-        return [(block * self.width + column) * BLOCK for column in self.columns]
+    def places(self, block: Value) -> list[tuple[Value, Value]]:
+        """Where each compartment is in the state, and its scale."""
+        return [
+            (
+                (block * self.width + column) * BLOCK,
+                self.scale.load((block * self._matrices + owner) * BLOCK, BLOCK),
+            )
+            for column, owner in zip(self.columns, self._owners, strict=False)
+        ]
+
+    def pair(self, array: Array, row: Value) -> Value:
+        """The four entries of two rows, in each matrix."""
+        return array.load(4 * self._matrices * row, 8 * self._matrices)
 
     def row(self, index: Value) -> Value:
         return self.work.load(index * self.lanes, self.lanes)
 
     def column(self, entries: Value, c: int) -> Value:
-        """Entry c of two rows of a panel, each repeated for every compartment."""
-        return entries.shuffle([c] * self.lanes + [4 + c] * self.lanes)
+        """Entry c of two rows of a panel, for each compartment."""
+        return entries.shuffle([8 * owner + row + c for row in (0, 4) for owner in self._owners])
 
 
 def _flushed(value: Value) -> Value:

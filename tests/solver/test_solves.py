@@ -59,6 +59,27 @@ def test_any_number_of_compartments(moving):
     assert solved(*case) == pytest.approx(by_superlu(*case), rel=1e-11)
 
 
+@pytest.mark.parametrize("compact", [False, True])
+@pytest.mark.parametrize("counts", [(1, 1), (3, 1), (1, 1, 1), (2, 1, 1, 2), (5, 2, 1)])
+def test_compartments_with_different_matrices_share_a_pass(monkeypatch, counts, compact):
+    monkeypatch.setattr(factor, "COMPACT_FROM", 0 if compact else 10**9)
+    space, random = space_of(fe.Domain.rectangle(2, 1, size=0.02)), np.random.default_rng(0)
+    columns = np.split(random.permutation(sum(counts)), np.cumsum(counts)[:-1])
+    moves = [
+        Movement.diffusion(space, tuple(own.tolist()), 0.01**k, random.lognormal(size=space.nodes))
+        for k, own in enumerate(columns)
+    ]
+    state = random.random((space.nodes, sum(counts)))
+    for transposed in (False, True):
+        stored, script = space.packing.packed(state), Script(state.size)
+        Implicit(space, moves, sum(counts), 0.1).solve(script, stored, transposed=transposed)
+        script.run(0, 1)
+        apart = state
+        for move in moves:
+            apart = solved(space, move, apart, 0.1, transposed)
+        assert space.packing.unpacked(stored) == pytest.approx(apart, rel=1e-13)
+
+
 @pytest.mark.parametrize("time", [1e-9, 1e-4, 1e-2, 1e3])
 def test_compact_factors_keep_mass_sign_and_symmetry(monkeypatch, time):
     monkeypatch.setattr(factor, "COMPACT_FROM", 0)
