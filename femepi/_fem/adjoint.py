@@ -9,7 +9,7 @@ import numpy as np
 from femepi._base import memory
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, SolverError
-from femepi._fem.engine import Engine, Sink, Window
+from femepi._fem.engine import UNWATCHED, Engine, Sink, Watch, Window
 from femepi._fem.schemes import Scheme
 from femepi._fem.steps import StepWriter
 from femepi._fem.system import Series
@@ -17,6 +17,16 @@ from femepi._native.packing import aligned
 from femepi._native.script import Moving, Script
 
 _DEFAULT_BUDGET = 1.6e9  # bytes; with it, a gradient on a million nodes fits in 4 GB
+
+
+def sparing_budget(engine: Engine) -> float:
+    """The bytes for one level of checkpoints.
+
+    Touching fresh memory for every stage costs more than a forward run, so for a gradient or two
+    this is also the faster way.
+    """
+    states = len(engine.scheme.stages) * (math.isqrt(engine.steps) + 2)
+    return max(memory.TRIFLE, min(8.0 * engine.writer.size * states, _DEFAULT_BUDGET))
 
 
 class Tape:
@@ -57,10 +67,10 @@ class Tape:
         self._frames: Collection[int] = ()
         self._sink: Sink | None = None
 
-    def record(self, plan: Floats) -> Series:
+    def record(self, plan: Floats, watch: Watch = UNWATCHED) -> Series:
         """Run forward. The engine must not run anything else before `pull_back`."""
         engine = self.engine
-        engine.begin(plan, Window(self._stores[0], 0), reversible=True)
+        engine.begin(plan, Window(self._stores[0], 0), watch, reversible=True)
         return engine.finish(self._fill(0, 0, engine.steps, first_time=True))
 
     def pull_back(

@@ -30,6 +30,18 @@ ScriptOf = Callable[[Scheme, int], Script]  # for steps as long as the one given
 
 
 @dataclass(frozen=True)
+class Watch:
+    """`sink` sees the state at each step in `frames`, and `advanced` how many steps were taken."""
+
+    frames: Collection[int] = ()
+    sink: Sink = lambda step, state: None
+    advanced: Callable[[int], None] = lambda count: None
+
+
+UNWATCHED = Watch()
+
+
+@dataclass(frozen=True)
 class Window:
     """Where states are kept: `rows[step - first]`, or two rows in turn if `first` is None.
 
@@ -50,7 +62,7 @@ class Engine:
     """Takes the steps of `grid` with `scheme`.
 
     After a run, `minimum` is the least nodal value and `fallbacks` the steps that the scheme's
-    positive fallback took. One engine serves one thread at a time.
+    positive fallback took. `runs` counts those begun. One engine serves one thread at a time.
     """
 
     def __init__(self, system: System, addressing: Addressing, scheme: Scheme, grid: Grid) -> None:
@@ -62,6 +74,7 @@ class Engine:
         self.by_patch = self._new_series()
         self.rolling = Window(self.writer.buffer("rolling", shape=(2, 1, self.writer.size)))
         self.fallbacks: list[int] = []
+        self.runs, self._watch = 0, UNWATCHED
         self._least = np.full((self.steps, len(self.packing.parts)), np.inf)
         self._tangents: dict[int, tuple[Floats, Floats, Series]] = {}
 
@@ -88,27 +101,13 @@ class Engine:
         self.system = system
         self.writer.operations.load(system)
 
-    def run(
-        self,
-        plan: Floats,
-        *,
-        frames: Collection[int] = (),
-        sink: Sink | None = None,
-        advanced: Callable[[int], None] | None = None,
-    ) -> Series:
-        """Run from the initial state. `sink` sees the state at each step in `frames`."""
-        window, size, done = self.rolling, self.writer.size, 0
-        if frames and size * self.steps <= _KEPT_WHOLE:
+    def run(self, plan: Floats, watch: Watch = UNWATCHED) -> Series:
+        """Run from the initial state."""
+        window, size = self.rolling, self.writer.size
+        if watch.frames and size * self.steps <= _KEPT_WHOLE:
             window = Window(self.writer.buffer("whole", shape=(self.steps + 1, 1, size)), 0)
-        self.begin(plan, window)
-        frames = set(frames)
-        for stop in sorted({*frames, self.steps}):
-            if stop > done:
-                start, done = done, stop if window is self.rolling else self.steps
-                self.advance(window, start, done, advanced=advanced)
-            if sink and stop in frames:
-                state = self.packing.unpacked(window.at(stop))
-                sink(stop, _flushed(state) if state.min() < 0 else state)
+        self.begin(plan, window, watch)
+        self.advance(window, 0, self.steps)
         return self.finish(window.at(self.steps))
 
     def tangents(
@@ -148,20 +147,29 @@ class Engine:
         integral[fixed:] += stretches[:, None] * series.integral[fixed:, :, None]
         return series, [Series(level[:, :, way], integral[:, :, way]) for way in range(ways)]
 
-    def begin(self, plan: Floats, window: Window, *, reversible: bool = False) -> None:
+    def begin(
+        self, plan: Floats, window: Window, watch: Watch = UNWATCHED, *, reversible: bool = False
+    ) -> None:
         if self.frozen:
             self.frozen.begin(reversible=reversible)
         self.writer.plan[:] = plan
         # Nodes that only complete a block hold the largest values, to be out of the least's way.
         initial = self.system.initial
         window.at(0)[:] = self.packing.packed(initial, initial.max() if len(initial) > 1 else 0.0)
-        self.fallbacks = []
+        self.fallbacks, self._watch = [], watch
+        self.runs += 1
+        if 0 in watch.frames:
+            self._show(window, 0)
 
-    def advance(
-        self, window: Window, first: int, last: int, advanced: Callable[[int], None] | None = None
-    ) -> None:
+    def advance(self, window: Window, first: int, last: int) -> None:
         """Take steps for the first time, checking each."""
-        self._march(self._steps(window, checked=True), window, first, last, advanced)
+        script_of = self._steps(window, checked=True)
+        for frame in sorted(step for step in self._watch.frames if first < step <= last):
+            stop = frame if window.first is None else last
+            self._march(script_of, window, first, stop)
+            self._show(window, frame)
+            first = stop
+        self._march(script_of, window, first, last)
 
     def replay(self, window: Window, first: int, last: int) -> None:
         """Take steps again exactly as they were taken."""
@@ -177,7 +185,7 @@ class Engine:
     def finish(self, state: Floats) -> Series:
         """Add the levels at the end time, and hand out a copy of the series."""
         held, rates = self.writer.buffer("final"), self.writer.buffer("rate", 0)
-        held[:], last = state, self.steps - 1
+        held[:], last, self._watch = state, self.steps - 1, UNWATCHED
         if self.frozen:
             self._offer(self.frozen, state, last, 1)
             self.frozen.checked(self.grid.end)
@@ -242,15 +250,12 @@ class Engine:
             for scheme in (self.scheme, self.scheme.fallback):
                 self.library.forget(("tangent", scheme, len(seeds), True))
 
-    def _march(
-        self,
-        script_of: ScriptOf,
-        window: Window,
-        step: int,
-        last: int,
-        advanced: Callable[[int], None] | None = None,
-    ) -> None:
-        for stop in (*self.library.changes(step, last), last):
+    def _show(self, window: Window, step: int) -> None:
+        state = self.packing.unpacked(window.at(step))
+        self._watch.sink(step, _flushed(state) if state.min() < 0 else state)
+
+    def _march(self, script_of: ScriptOf, window: Window, step: int, last: int) -> None:
+        for stop in (*self.library.changes(step, last), last) if step < last else ():
             while step < stop:
                 count = min(self._chunk, min(stop, self._frozen_until(window, step)) - step)
                 done = script_of(self.scheme, step).run(step, count)
@@ -261,8 +266,7 @@ class Engine:
                     self.fallbacks.append(step + done)
                     done += 1
                 step += done
-                if advanced:
-                    advanced(done)
+                self._watch.advanced(done)
 
     def _frozen_until(self, window: Window, step: int) -> int:
         """Put this step's operator in place, and say how far it is planned to serve."""

@@ -1,7 +1,8 @@
 """Threads that help with a script for as long as it runs, if there are cores to spare.
 
 They wait for tasks by spinning, which pays only while each has a core to itself. So their share
-of the processor is watched, and on a busy machine fewer are started.
+of the processor is watched, and on a busy machine fewer are started. Two runs side by side need
+no such waits, so what can be done `Aside` gets its share of the cores first.
 """
 
 import ctypes
@@ -10,12 +11,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from femepi._base import cgroups
+from femepi._base import cgroups, progress
 from femepi._base.errors import InputError
 from femepi._native.compiler import Routine, address
 
@@ -25,6 +29,10 @@ _WINDOW, _REST = 0.04, 1.5  # seconds to judge over, and to go with fewer thread
 _BOARD = 48
 _TURN = 0.02  # seconds
 _ALL_TASKS = 1 << 62
+_ASIDES: set[object] = set()  # those that are running, and that no thread waits for
+_UNWANTED: ContextVar[threading.Event | None] = ContextVar("unwanted", default=None)
+
+Made = TypeVar("Made")
 
 
 def wanted() -> int:
@@ -69,22 +77,68 @@ class _Share:
 _SHARE = _Share()
 
 
+class Aside(Generic[Made]):
+    """Work for a spare core. If there is none, or not `now`, it is done when it is asked for."""
+
+    def __init__(self, work: Callable[[], Made], *, now: bool = True) -> None:
+        self._work, self._unwanted = work, threading.Event()
+        self._made: Future[Made] = Future()
+        self._thread = threading.Thread(target=copy_context().run, args=(self._run,), daemon=True)
+        if now and _SHARE.allowed(wanted()) > 1:
+            with suppress(RuntimeError):
+                _ASIDES.add(self)
+                self._thread.start()
+                return
+            _ASIDES.discard(self)
+
+    def result(self) -> Made:
+        if self._thread.ident is None and not self._made.done():
+            self._made.set_result(self._work())
+        _ASIDES.discard(self)
+        return self._made.result()
+
+    def stop(self) -> None:
+        """Its steps end at their next turn."""
+        self._unwanted.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _run(self) -> None:
+        _UNWANTED.set(self._unwanted)
+        try:
+            with progress.show_progress(False):
+                self._made.set_result(self._work())
+        except BaseException as error:
+            self._made.set_exception(error)
+        finally:
+            _ASIDES.discard(self)
+
+
 def lead(loop: Routine, args: Sequence[int], step: int, most: int, work: int) -> int:
     """Run the loop as its leading thread, which never waits for another to start."""
     board = np.zeros(_BOARD, np.int64)
     if work < _LEAST_WORK:
         return loop.briefly((*args, address(board), yielding(), 1, _ALL_TASKS), step)
     shared: tuple[int | np.ndarray, ...] = (*args, board, yielding())
-    count = _SHARE.allowed(min(wanted(), most)) if most > 1 else 1
-    wall, used = time.perf_counter(), time.process_time()
-    helpers = []
-    try:
+    helpers: list[threading.Thread] = []
+    cores, unwanted = wanted() if most > 1 else 1, _UNWANTED.get()
+
+    def take(tasks: int) -> int:
+        if unwanted and unwanted.is_set():
+            raise CancelledError
         # A process that may start no more threads does the work alone.
         with suppress(RuntimeError):
-            for _ in range(count - 1):
+            while len(helpers) + 1 < min(_SHARE.allowed(cores) // (1 + len(_ASIDES)), most):
                 helpers.append(threading.Thread(target=loop, args=(*shared, 0, 0), daemon=True))
                 helpers[-1].start()
-        left = _in_turns(lambda tasks: loop(*shared, 1, tasks, step=step), work)
+        wall, used = time.perf_counter(), time.process_time()
+        left = loop(*shared, 1, tasks, step=step)
+        if helpers:
+            _SHARE.record(len(helpers) + 1, time.perf_counter() - wall, time.process_time() - used)
+        return left
+
+    try:
+        left = _in_turns(take, work)
     except BaseException:
         board[0] = 1
         # Their last tasks write to arrays that the caller may now free or use again.
@@ -92,8 +146,6 @@ def lead(loop: Routine, args: Sequence[int], step: int, most: int, work: int) ->
             helper.join()
         raise
     board[0] = 1  # closes it
-    if count > 1:
-        _SHARE.record(count, time.perf_counter() - wall, time.process_time() - used)
     return left
 
 

@@ -7,19 +7,19 @@ improves by the same test as any other.
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
-from femepi._base.errors import FemepiError, collected_warnings
+from femepi._base.errors import FemepiError, SolverError, collected_warnings
 from femepi._fem.grid import Grid
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._planning.optimisers.descent import Box, Descent, Point
 from femepi._planning.optimisers.lbfgs import lbfgs
 from femepi._planning.reduced import Functional
-from femepi._simulation.controls import Schedule
+from femepi._simulation.controls import Controls, Schedule
 from femepi._simulation.problem import Problem
 from femepi._simulation.setup import has_free_end, latest_end
 from femepi._simulation.time.segments import control_times
@@ -100,13 +100,18 @@ class Level:
 
     objective: Functional
     report: Callable[[float], None]
+    record: Callable[[Floats], object] = lambda plan: None  # may put a run of the plan on the tape
 
     @cached_property
     def box(self) -> Box:
         return Box.of(self.objective)
 
     def point(self, plan: Floats) -> Point:
-        point = Point(plan, *self.objective.value_and_gradient(plan))
+        objective = self.objective
+        self.record(plan)
+        series = objective.recorded(plan)
+        gradient = objective.pull_back(plan, objective.cost.cotangent(series))
+        point = Point(plan, objective.cost.value(series), gradient)
         self.report(point.value)
         return point
 
@@ -134,6 +139,28 @@ class Corrector:
         for level, share in levels:
             best = self._settled(level, share * self._enough)
         return best
+
+    def floor(self, layout: Controls, point: Point) -> Callable[[Floats], float]:
+        """J near a fine point, from its slope and half of the curvature on the coarsest level.
+
+        Plans are averaged over the long steps, which can only lose curvature.
+        """
+        base = self._base
+
+        def lowered(plan: Floats) -> Floats:
+            return self._layout.averaged(layout.schedules(plan))
+
+        like = cache(lambda: base.point(lowered(point.plan)))
+
+        def estimate(plan: Floats) -> float:
+            try:
+                near, moved = like(), lowered(plan)
+                bend = base.objective(moved) - near.value - near.gradient @ (moved - near.plan)
+            except SolverError:
+                return -np.inf
+            return float(point.value + point.gradient @ (plan - point.plan) + bend / 2)
+
+        return estimate
 
     def _settled(self, level: Level, enough: float) -> Point:
         base, layout = self._base, level.objective.layout

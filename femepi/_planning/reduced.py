@@ -1,6 +1,6 @@
 """The objective as a function of the plan alone, with its exact gradient."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from femepi._base.arrays import Floats
 from femepi._fem.adjoint import Tape
-from femepi._fem.engine import Engine, Sink
+from femepi._fem.engine import UNWATCHED, Engine, Watch
 from femepi._fem.grid import Grid
 from femepi._fem.system import Direction, Series
 from femepi._model.program import Program
@@ -27,7 +27,7 @@ class Functional:
     cost: Cost
     memory: float | None  # bytes for a gradient's states
     limits: Sequence[Limit]
-    _taped: list[tuple[Floats, Series]] = field(default_factory=list, init=False)
+    _taped: list[tuple[int, Floats, Series]] = field(default_factory=list, init=False)
 
     def __call__(self, plan: Floats) -> float:
         return self.cost.value(self.run(plan))
@@ -36,19 +36,18 @@ class Functional:
         series = self.record(plan)
         return self.cost.value(series), self.tape.pull_back(self.cost.cotangent(series))
 
-    def run(self, plan: Floats, frames: Collection[int] = (), sink: Sink | None = None) -> Series:
-        self._taped.clear()
-        return self.engine.run(plan, frames=frames, sink=sink)
+    def run(self, plan: Floats, watch: Watch = UNWATCHED) -> Series:
+        return self.engine.run(plan, watch)
 
-    def record(self, plan: Floats) -> Series:
-        self._taped.clear()
-        self._taped.append((plan, series := self.tape.record(plan)))
+    def record(self, plan: Floats, watch: Watch = UNWATCHED) -> Series:
+        series = self.tape.record(plan, watch)
+        self._taped[:] = [(self.engine.runs, plan, series)]
         return series
 
     def recorded(self, plan: Floats) -> Series:
         """The series of a run on the tape, which is made again only if another took its place."""
-        for taped, series in self._taped:
-            if taped is plan or np.array_equal(taped, plan):
+        for run, taped, series in self._taped:
+            if run == self.engine.runs and (taped is plan or np.array_equal(taped, plan)):
                 return series
         return self.record(plan)
 
@@ -69,7 +68,6 @@ class Functional:
         return pulled(self.limits, multipliers, self.cost.cotangent(series))
 
     def end_derivative(self, plan: Floats, multipliers: Sequence[Floats]) -> float:
-        self._taped.clear()
         series, (change,) = self.engine.tangents(plan, [Direction(end=1.0)])
         return self.cotangent(series, multipliers).dot(change) + self.cost.duration_slope
 

@@ -277,6 +277,19 @@ class Controls:
                 values[name] = given[np.clip(rows, 0, len(given) - 1)]
         return self.vector(values)
 
+    def averaged(self, schedules: Mapping[str, Schedule]) -> Floats:
+        """The mean over each of our rows of schedules in the same columns, on shorter steps."""
+        values: dict[str, Floats | float] = {}
+        for name, block in self.blocks.items():
+            schedule, edges = schedules[name], self.times[block.edges]
+            given = schedule.values[:, self._matching(name, schedule)]
+            given, lengths = given.reshape(len(given), -1), np.diff(schedule.times)[:, None]
+            rows = (np.searchsorted(schedule.times, edges, "right") - 1).clip(0, len(given) - 1)
+            before = np.cumsum(given * lengths, axis=0) - given * lengths
+            totals = before[rows] + (edges - schedule.times[rows])[:, None] * given[rows]
+            values[name] = np.diff(totals, axis=0) / np.diff(edges)[:, None]
+        return self.vector(values).clip(self.lower, self.upper)
+
     def _points(self, block: ControlRows) -> Floats | None:
         return None if block.columns.regions else self.space.site_points[block.columns.of_site >= 0]
 

@@ -1,7 +1,7 @@
 """Running a study's cases, and recording what a result holds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from femepi._base import progress
 from femepi._base.arrays import Floats
 from femepi._base.errors import InputError, warn
 from femepi._base.names import suggest
+from femepi._fem.engine import Engine, Watch
 from femepi._fem.grid import Grid
 from femepi._fem.system import Series, System
 from femepi._simulation.cautions import check_study
@@ -117,17 +118,28 @@ def probed(
     chooser: StepChooser | None = None,
 ) -> tuple[Simulation, Probe]:
     """A case's record, and what an estimate of its error needs of the same run."""
-    study, space = problem.study, problem.space
     engine, layout = (chooser or problem).engine(system, grid)
+    case, probe = watched(problem, engine, layout, schedules, label, engine.run)
+    return replace(case, time_error=grid.error), probe
+
+
+def watched(
+    problem: Problem,
+    engine: Engine,
+    layout: Controls,
+    schedules: Mapping[str, Schedule],
+    label: str,
+    run: Callable[[Floats, Watch], Series],
+) -> tuple[Simulation, Probe]:
+    """The same from any way to `run` this engine, such as one that also serves a gradient."""
+    study, space, system, grid = problem.study, problem.space, engine.system, engine.grid
     plan, times = layout.sample(schedules), grid.times
     steps = frame_steps(grid, study.output._frames_on(space.nodes * problem.groups.count))
     frames = Frames(problem, system, layout, plan, steps)
     # On one node the totals are the fields, and stopping at frames would cost more than the run.
     in_totals = study.domain is None and not (problem.fixed or problem.groups)
     with progress.task(label, grid.steps) as advance:
-        series = engine.run(
-            plan, frames=() if in_totals else steps, sink=frames.keep, advanced=advance
-        )
+        series = run(plan, Watch(() if in_totals else steps, frames.keep, advance))
     if in_totals:
         frames.take(series)
     limits = problem.located_limits(times)
@@ -137,7 +149,7 @@ def probed(
         frame_times=times[steps],
         objective=problem.cost(grid.end).value(series),
         minimum=engine.minimum,
-        time_error=grid.error,
+        time_error=None,
         fallback_steps=len(engine.fallbacks),
         constraints=tuple(limit.value for limit in attained),
         limits=attained,

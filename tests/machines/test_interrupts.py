@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -128,3 +129,36 @@ def test_the_command_stops_whatever_it_is_doing(call):
         finally:
             run.kill()
     assert (run.returncode, said) == (130, "error: interrupted. Any earlier output is unchanged.")
+
+
+def _epidemic(**keys):
+    return fe.Study(
+        fe.Model(["S -> I: 0.4*S*I/N", "I -> R: 0.1*I"], diffusion={"I": 3}),
+        fe.Domain.rectangle(30, 20, size=0.5),
+        initial={"S": 100, "I": "exp(-x - y)"},
+        output=fe.Output(frames=2),
+        **keys,
+    )
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_work_aside_gives_the_same_answer_or_error_with_any_cores(cores, monkeypatch):
+    monkeypatch.setattr(threads._SHARE, "allowed", lambda most: cores)
+    study = _epidemic(end=10, step=0.05)
+    whole = study.baseline().field("I")
+    aside = threads.Aside(lambda: (threading.current_thread(), study.baseline().field("I")))
+    np.testing.assert_array_equal(study.baseline().field("I"), whole)
+    thread, field = aside.result()
+    np.testing.assert_array_equal(field, whole)
+    assert (thread is threading.current_thread()) == (cores == 1)
+    with pytest.raises(fe.InputError, match="nothing to optimise"):
+        threads.Aside(study.optimize).result()
+
+
+def test_work_aside_stops_when_it_is_not_wanted(monkeypatch):
+    monkeypatch.setattr(threads._SHARE, "allowed", lambda most: 2)
+    aside = threads.Aside(_epidemic(end=100, step=0.001).baseline)
+    aside.stop()
+    with pytest.raises(CancelledError):
+        aside.result()
+    assert not threads._ASIDES

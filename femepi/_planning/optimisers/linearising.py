@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from femepi._base.arrays import Floats, Ints
+from femepi._fem.engine import Watch
 from femepi._fem.system import Series
 from femepi._planning.optimisers.rows import Rows
 from femepi._planning.optimisers.subproblem import Jacobian
@@ -178,7 +179,7 @@ class Linearisation:
         count = int(np.clip(_FRAME_VALUES / len(sites.node) / program.groups, 2, _MOST_FRAMES))
         frames = np.unique(np.linspace(0, layout.steps, count).round().astype(int)).tolist()
         states: list[Floats] = []
-        self._objective.run(self._plan, frames, lambda _, state: states.append(state[sites.node]))
+        self._objective.run(self._plan, Watch(frames, lambda _, y: states.append(y[sites.node])))
         names = [symbol.name for symbol in program.states]
         shaped = np.reshape(states, (len(frames), len(sites.node), -1, len(names)))
         known = dict(zip(names, shaped.transpose(3, 0, 2, 1), strict=True))

@@ -50,6 +50,15 @@ class Optimum:
     starts: tuple[Start, ...] = ()
 
 
+@dataclass(frozen=True)
+class Known:
+    """What a coarse search has already computed on this grid."""
+
+    point: Point
+    baseline: float | None  # J at the lower bounds
+    floor: Callable[[Floats], float]  # a cheap estimate of J near the point, which errs low
+
+
 Starts = Iterable[tuple[str, Floats]]
 
 
@@ -61,13 +70,12 @@ def minimise(
     prices: tuple[Floats, ...] = (),
     rules: Starts = (),
     *,
-    known: Point | None = None,
-    baseline: float | None = None,
+    known: Known | None = None,
 ) -> Optimum:
     """The best plan within the bounds and constraints, from `start` if there is one.
 
     `prices` are those of an earlier optimum, on any mesh and steps. `rules` are the first of
-    any further starts. A `known` point and the `baseline`, J at the lower bounds, spare their runs.
+    any further starts. What is `known` spares its runs.
     """
     box, limits = Box.of(objective.lead), objective.limits
     if not (box.lower < box.upper).any():
@@ -80,13 +88,18 @@ def minimise(
         )
 
     def evaluated(plan: Floats) -> tuple[float, Floats]:
-        if known is not None and np.array_equal(plan, known.plan):
-            return known.value, known.gradient
+        if known is not None and np.array_equal(plan, known.point.plan):
+            return known.point.value, known.point.gradient
         return objective.value_and_gradient(plan)
+
+    def tried(plan: Floats) -> float:
+        if known and descent.evaluations == 1 and (least := known.floor(plan)) >= known.point.value:
+            return least
+        return objective(plan)
 
     descent = Descent(
         evaluated,
-        objective,
+        tried,
         box,
         solver.tolerance or TOLERANCE,
         solver.max_evaluations or (1000 if plain else 10_000),
@@ -102,7 +115,8 @@ def minimise(
         if plain:
             solve = partial(_convex, descent, _METHODS[solver.optimizer], survey)
             if start is not None:
-                descent.baseline = objective(box.lower) if baseline is None else baseline
+                rest = known.baseline if known else None
+                descent.baseline = objective(box.lower) if rest is None else rest
         else:
             assert survey is not None
             solve = partial(_constrained, objective, descent, survey, prices)

@@ -101,23 +101,20 @@ class Bench:
         """Free the states kept for gradients."""
         self._members.pop(number, None)
 
-    def halving(
-        self, number: int, plan: Plan, grid: Grid, own: Probe | None
-    ) -> tuple[float, Samples]:
-        """The time error with this plan, and the limits' samples with half the step.
-
-        `own` is the run on `grid`, if that has been made.
-        """
+    def halving(self, number: int, plan: Plan, grid: Grid) -> tuple[float, Samples]:
+        """The time error with this plan, and the limits' samples with half the step."""
         self.release(number)
-        problem, chooser = self.problem(number), self.chooser(number)
-        own = own or chooser.probe(problem.controlled, plan, grid)
-        if not problem.constraints:
-            halved = chooser.probe(problem.controlled, plan, grid.finer())
-            return error_between(own, halved, chooser.order), []
-        finer = functional_of(problem, grid.finer())
-        series = finer.run(finer.layout.sample(plan))
-        error = error_between(own, probe_of(problem, finer.engine, series), chooser.order)
-        return error, sampled(finer.limits, series)
+        chooser = self.chooser(number)
+        own = chooser.probe(self.problem(number).controlled, plan, grid)
+        halved, samples = self.halved(number, plan, grid)
+        return error_between(own, halved, chooser.order), samples
+
+    def halved(self, number: int, plan: Plan, grid: Grid) -> tuple[Probe, Samples]:
+        problem = self.problem(number)
+        engine, layout = self.chooser(number).engine(problem.controlled, grid.finer())
+        series = engine.run(layout.sample(plan))
+        samples = sampled(problem.located_limits(layout.times), series)
+        return probe_of(problem, engine, series), samples
 
     def fared(self, number: int, plan: Plan | None, grid: Grid) -> tuple[Fared, Samples]:
         """Without a plan, the baseline."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from femepi._base import progress
 from femepi._base.arrays import Floats
+from femepi._fem.engine import Watch
 from femepi._simulation.problem import Problem
 from femepi._simulation.r0.number import operator_at
 from femepi._simulation.time.stepping import StepChooser
@@ -31,7 +32,7 @@ def reproduction_over_time(problem: Problem, times: Floats, regions: Sequence[st
     engine, layout = problem.engine(problem.controlled, grid)
     states: dict[int, Floats] = {}
     steps = np.unique(grid.nearest(times)).tolist()
-    engine.run(layout.sample({}), frames=steps, sink=lambda k, y: states.update({k: y.copy()}))
+    engine.run(layout.sample({}), Watch(steps, states.__setitem__))
     space = problem.space
     shares: list[Floats] = [np.ones(space.nodes)]
     if space.domain is not None:

@@ -33,6 +33,7 @@ _FOR_HIDDEN_JUMPS = 2e8  # node steps; beyond them, the error is reported and no
 FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser reaches it
 _NEAR = 0.02  # an error of this size is no sign of a blow-up
 _SMALL, _MOST_KEPT = 1_000_000, 3  # values over a run; engines besides the last
+_MOST_ASIDE = 1_000_000  # values in a state
 _MARGIN = 0.8  # the error is an estimate
 
 
@@ -236,6 +237,12 @@ class StepChooser:
             f"the solution does not settle as the step shrinks (its error is still {error:.2g}). "
             "It may blow up: look for a flow that grows without limit, or set time.step."
         )
+
+
+def suits_aside(problem: Problem, grid: Grid) -> bool:
+    """Whether a run is mostly compiled code, and small enough to hold two at once."""
+    values = problem.controlled.initial.size
+    return values * grid.steps > _SMALL and values <= _MOST_ASIDE and not problem.changing.outputs
 
 
 def probe_of(problem: Problem, engine: Engine, series: Series) -> Probe:
