@@ -79,3 +79,23 @@ def test_objects_seldom_reach_into_each_other():
         if getattr(node.value, "id", None) not in ("self", "cls")
     ]
     assert len(uses) <= 60, uses
+
+
+def test_any_stands_only_in_a_few_named_aliases():
+    """They are for unchecked input, libraries without types, and what only SymPy tells apart."""
+    aliases = set()
+    for module, tree in TREES.items():
+        for statement in tree.body:
+            if any(getattr(node, "id", None) == "Any" for node in ast.walk(statement)):
+                assert isinstance(statement, ast.Assign), (module, statement.lineno)
+                aliases.add(statement.targets[0].id)
+    assert aliases <= {
+        "Unchecked",
+        "Floats",
+        "Ints",
+        "Law",
+        "Option",
+        "Returned",
+        "Datum",
+        "Number",
+    }
