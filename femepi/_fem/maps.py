@@ -6,6 +6,7 @@ lanes), and arrays by zone are (patches, columns).
 
 from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,7 @@ from femepi._native.packing import aligned
 from femepi._native.script import Operand, Script
 
 _DENSE_FROM = 0.1  # the share of entries from which a dense product is the faster
+_TASK_ENTRIES, _MOST_TASKS = 50_000, 8  # threads share a dense product in pieces at least this big
 
 
 def standard_maps(space: Space, groups: int) -> dict[str, "Mixing | Exchange | Smoothings"]:
@@ -153,11 +155,18 @@ class PoolMatrix:
             _add_sparse(script, stored, source, target := np.zeros_like(source))
             return target
         target = aligned((columns, len(stored) * products.PANEL))
-        for first in range(0, columns, products.MOST_COLUMNS):
-            count = min(products.MOST_COLUMNS, columns - first)
-            sizes = [0, len(stored), self.size, first, columns, target.shape[1]]
-            routine = products.dense_product(count, stored.itemsize == 4)
-            script.add(0, routine, [*sizes, stored, source, target])
+        tasks = int(np.clip(stored.size // _TASK_ENTRIES, 1, _MOST_TASKS))
+        spans = pairwise(np.linspace(0, len(stored), tasks + 1).round().astype(int).tolist())
+        if tasks > 1:
+            script.barrier()
+        for task, span in enumerate(spans):
+            for first in range(0, columns, products.MOST_COLUMNS):
+                count = min(products.MOST_COLUMNS, columns - first)
+                sizes = [*span, self.size, first, columns, target.shape[1]]
+                routine = products.dense_product(count, stored.itemsize == 4)
+                script.add(task, routine, [*sizes, stored, source, target])
+        if tasks > 1:
+            script.barrier()
         return target.T
 
     def _store(self, transposed: bool) -> Floats | sparse.csr_array:

@@ -25,7 +25,7 @@ from femepi._native.compiler import Routine, address
 
 _MOST = 8
 _LEAST_WORK = 100_000  # values stepped; less is over before a thread has started
-_WINDOW, _REST = 0.04, 1.5  # seconds to judge over, and to go with fewer threads after that
+_WINDOW, _REST = 0.1, 1.5  # seconds to judge over, and to go with fewer threads after that
 _BOARD = 48
 _TURN = 0.02  # seconds
 _ALL_TASKS = 1 << 62
@@ -84,7 +84,7 @@ class Aside(Generic[Made]):
         self._work, self._unwanted = work, threading.Event()
         self._made: Future[Made] = Future()
         self._thread = threading.Thread(target=copy_context().run, args=(self._run,), daemon=True)
-        if now and _SHARE.allowed(wanted()) > 1:
+        if now and wanted() > 1:
             with suppress(RuntimeError):
                 _ASIDES.add(self)
                 self._thread.start()

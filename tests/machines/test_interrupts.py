@@ -143,7 +143,7 @@ def _epidemic(**keys):
 
 @pytest.mark.parametrize("cores", [1, 2])
 def test_work_aside_gives_the_same_answer_or_error_with_any_cores(cores, monkeypatch):
-    monkeypatch.setattr(threads._SHARE, "allowed", lambda most: cores)
+    monkeypatch.setenv("FEMEPI_THREADS", str(cores))
     study = _epidemic(end=10, step=0.05)
     whole = study.baseline().field("I")
     aside = threads.Aside(lambda: (threading.current_thread(), study.baseline().field("I")))
@@ -156,7 +156,7 @@ def test_work_aside_gives_the_same_answer_or_error_with_any_cores(cores, monkeyp
 
 
 def test_work_aside_stops_when_it_is_not_wanted(monkeypatch):
-    monkeypatch.setattr(threads._SHARE, "allowed", lambda most: 2)
+    monkeypatch.setenv("FEMEPI_THREADS", "2")
     aside = threads.Aside(_epidemic(end=100, step=0.001).baseline)
     aside.stop()
     with pytest.raises(CancelledError):
