@@ -37,18 +37,25 @@ def downward(owners: tuple[int, ...], single: bool) -> str:
     with code.loop(*half.others_copies) as copy:
         work.add(half.original[copy] * lanes, work.load(copy * lanes, lanes))
 
+    # A load can repeat one double in every lane. Other entries have to be shuffled, which is
+    # cheapest if each lane takes the four columns in an order of its own.
+    skewed = single or half.matrices > 1
+    turns = [[(c ^ k * skewed) % 4 for k in range(lanes)] for c in range(4)]
     with code.loop(2 * half.first, 2 * half.last) as panel:
         known = [_flushed(half.row(4 * panel + c)) for c in range(4)]
-        twice = [value.joined(value) for value in known]
+        knowns = [code.vector([known[c].lane(k) for k, c in enumerate(turn)]) for turn in turns]
         with code.loop(half.start[panel], half.start[panel + 1], stride=2) as at:
             a, b = half.rows[at], half.rows[at + 1]
-            entries = half.pair(half.entries, at)
+            entries = half.entries.load(4 * half.matrices * at, 8 * half.matrices)
             if lanes == 1:
                 products = entries * code.vector([v.lane(0) for v in known] * 2)
                 pairs = products.shuffle([0, 4, 1, 5]) + products.shuffle([2, 6, 3, 7])
                 total = half.row(a).joined(half.row(b)) + add(*pairs.halves())
             else:
-                terms = [half.column(entries, c) * twice[c] for c in range(4)]
+                terms = [
+                    half.chosen(entries, turn) * value.joined(value)
+                    for turn, value in zip(turns, knowns, strict=True)
+                ]
                 total = reduce(add, terms, half.row(a).joined(half.row(b)))
             work[a * lanes], work[b * lanes] = total.halves()
     return code.finish()
@@ -60,28 +67,29 @@ def upward(owners: tuple[int, ...], single: bool) -> str:
     half = _Half(owners, single)
     code, work, lanes = half.code, half.work, half.lanes
 
-    def products(entries: Value, a: Value, b: Value) -> list[Value]:
-        known = half.row(a).joined(half.row(b))
-        if lanes == 1:
-            return [entries * known.shuffle([0] * 4 + [1] * 4)]
-        return [half.column(entries, c) * known for c in range(4)]
+    def products(entries: Array, at: Value, a: Value, b: Value) -> list[Value]:
+        """For each compartment, what two rows add to the panel's four columns."""
+        known = [code.vector([work[row * lanes + k] for row in (a, b)]) for k in range(len(owners))]
+        return [
+            half.pair(entries, at, owner) * value.shuffle([0] * 4 + [1] * 4)
+            for owner, value in zip(owners, known, strict=True)
+        ]
 
     with code.loop(0, 2 * (half.last - half.first)) as back:
         panel = 2 * half.last - 1 - back
-        own = [
-            products(half.pair(half.inverses, 4 * panel + r), 4 * panel + r, 4 * panel + r + 1)
-            for r in (0, 2)
-        ]
+        own = [products(half.inverses, r, r, r + 1) for r in (4 * panel, 4 * panel + 2)]
         totals = [Cell(code, a + b) for a, b in zip(*own, strict=True)]
         end = half.start[panel + 1]
         # Falling addresses throughout keep the processor's prefetcher on one stream.
         with code.loop(0, end - half.start[panel], stride=2) as up:
             k = end - 2 - up
-            terms = products(half.pair(half.entries, k), half.rows[k], half.rows[k + 1])
+            terms = products(half.entries, k, half.rows[k], half.rows[k + 1])
             for total, term in zip(totals, terms, strict=True):
                 total.value += term
-        for c, total in enumerate(totals):
-            work[(4 * panel + c) * lanes] = _flushed(add(*total.value.halves()))
+        found = [_flushed(add(*total.value.halves())) for total in totals]
+        found += [code.zeros(4)] * (lanes - len(owners))
+        for k, vector in enumerate(_interleaved(found)):
+            work[(panel * lanes + k) * 4] = vector
 
     with code.loop(*half.others_copies) as copy:
         work[copy * lanes] = half.row(half.original[copy])
@@ -97,7 +105,7 @@ class _Half:
 
     def __init__(self, owners: tuple[int, ...], single: bool) -> None:
         code = self.code = Emitter()
-        self.lanes, self._matrices = lanes_for(len(owners)), max(owners) + 1
+        self.lanes, self.matrices = lanes_for(len(owners)), max(owners) + 1
         self._owners = [*owners, *[0] * (self.lanes - len(owners))]
         self.first, self.last = code.take(2)  # blocks
         self.own_copies, self.others_copies = code.take(2), code.take(2)
@@ -112,21 +120,22 @@ class _Half:
         return [
             (
                 (block * self.width + column) * BLOCK,
-                self.scale.load((block * self._matrices + owner) * BLOCK, BLOCK),
+                self.scale.load((block * self.matrices + owner) * BLOCK, BLOCK),
             )
             for column, owner in zip(self.columns, self._owners, strict=False)
         ]
 
-    def pair(self, array: Array, row: Value) -> Value:
-        """The four entries of two rows, in each matrix."""
-        return array.load(4 * self._matrices * row, 8 * self._matrices)
+    def pair(self, array: Array, row: Value, owner: int) -> Value:
+        """The four entries of two rows."""
+        return array.load(4 * self.matrices * row + 8 * owner, 8)
 
     def row(self, index: Value) -> Value:
         return self.work.load(index * self.lanes, self.lanes)
 
-    def column(self, entries: Value, c: int) -> Value:
-        """Entry c of two rows of a panel, for each compartment."""
-        return entries.shuffle([8 * owner + row + c for row in (0, 4) for owner in self._owners])
+    def chosen(self, entries: Value, columns: list[int]) -> Value:
+        """From two rows of a panel, each compartment's entry in its one of these columns."""
+        places = [8 * owner + c for owner, c in zip(self._owners, columns, strict=True)]
+        return entries.shuffle([row + place for row in (0, 4) for place in places])
 
 
 def _flushed(value: Value) -> Value:
@@ -136,7 +145,8 @@ def _flushed(value: Value) -> Value:
 
 def _interleaved(vectors: list[Value]) -> list[Value]:
     """From a vector for each compartment to the same values node by node."""
-    zipped = [lane + side for lane in range(BLOCK) for side in (0, BLOCK)]
+    count = vectors[0].lanes
+    zipped = [lane + side for lane in range(count) for side in (0, count)]
     middle = len(vectors) // 2
     for _ in range(middle.bit_length()):
         pairs = zip(vectors[:middle], vectors[middle:], strict=True)
