@@ -150,11 +150,13 @@ class PoolMatrix:
 
     def add(self, script: Script, source: Floats, *, transposed: bool) -> Floats:
         """The array that will hold the product with (pools, columns), or with the transpose."""
-        stored, columns = self._stored(transposed and not self._symmetric), source.shape[1]
+        columns = source.shape[1]
+        rows = products.panel_height(columns)
+        stored = self._stored(transposed and not self._symmetric, rows)
         if not self._dense:
             _add_sparse(script, stored, source, target := np.zeros_like(source))
             return target
-        target = aligned((columns, len(stored) * products.PANEL))
+        target = aligned((columns, len(stored) * rows))
         tasks = int(np.clip(stored.size // _TASK_ENTRIES, 1, _MOST_TASKS))
         spans = pairwise(np.linspace(0, len(stored), tasks + 1).round().astype(int).tolist())
         if tasks > 1:
@@ -163,17 +165,17 @@ class PoolMatrix:
             for first in range(0, columns, products.MOST_COLUMNS):
                 count = min(products.MOST_COLUMNS, columns - first)
                 sizes = [*span, self.size, first, columns, target.shape[1]]
-                routine = products.dense_product(count, stored.itemsize == 4)
+                routine = products.dense_product(count, rows, stored.itemsize == 4)
                 script.add(task, routine, [*sizes, stored, source, target])
         if tasks > 1:
             script.barrier()
         return target.T
 
-    def _store(self, transposed: bool) -> Floats | sparse.csr_array:
+    def _store(self, transposed: bool, rows: int) -> Floats | sparse.csr_array:
         matrix = self.entries.T if transposed else self.entries
         if not self._dense:
             return sparse.csr_array(matrix)
-        panels = _in_panels(matrix, products.PANEL)
+        panels = _in_panels(matrix, rows)
         # A large product waits for memory, so it takes half the time in single precision.
         with np.errstate(over="ignore"):
             return single if np.array_equal(single := panels.astype(np.float32), panels) else panels

@@ -3,7 +3,6 @@
 from femepi._native.compiler import generated
 from femepi._native.emitter import DOUBLE, INT, SINGLE, Cell, Emitter
 
-PANEL = 32  # rows of a dense matrix that are computed together
 MOST_COLUMNS = 4
 GROUPS_AT_ONCE = 8
 
@@ -22,24 +21,29 @@ def sparse_product() -> str:
     return code.finish()
 
 
+def panel_height(columns: int) -> int:
+    """Rows of a dense matrix that are computed together. More sums would not fit the registers."""
+    return 8 * max(1, MOST_COLUMNS // columns)
+
+
 @generated
-def dense_product(columns: int, single: bool) -> str:
+def dense_product(columns: int, rows: int, single: bool) -> str:
     """target[c, i] = Σ matrix[i, j] source[j, c], in some panels and `columns` from `first` on.
 
-    The matrix is stored as (panels, its columns, PANEL).
+    The matrix is stored as (panels, its columns, `rows`).
     """
     code = Emitter()
     span, (inner, first, width, height) = code.take(2), code.take(4)
     (entries,), (source, target) = code.arrays(1, SINGLE if single else DOUBLE), code.arrays(2)
-    pieces = range(0, PANEL, 8)
+    pieces = range(0, rows, 8)
     with code.loop(*span) as panel:
         totals = {(c, k): Cell(code, code.zeros(8)) for c in range(columns) for k in pieces}
         with code.loop(0, inner) as j:
-            loaded = {k: entries.load((panel * inner + j) * PANEL + k, 8) for k in pieces}
+            loaded = {k: entries.load((panel * inner + j) * rows + k, 8) for k in pieces}
             for (c, k), total in totals.items():
                 total.value += loaded[k] * source[j * width + first + c]
         for (c, k), total in totals.items():
-            target[(first + c) * height + panel * PANEL + k] = total.value
+            target[(first + c) * height + panel * rows + k] = total.value
     return code.finish()
 
 
