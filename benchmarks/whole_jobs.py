@@ -12,7 +12,7 @@ import venv
 from importlib.metadata import distributions
 from pathlib import Path
 
-from timing import Row, race, seconds, timed
+from timing import Row, race, seconds
 
 import femepi as fe
 
@@ -37,7 +37,9 @@ def released_python(folder):
 
 
 def _environment(cache):
-    kept = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    # An installed package has its bytecode, so this checkout must be allowed to keep its own.
+    dropped = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+    kept = {name: value for name, value in os.environ.items() if name not in dropped}
     return kept | {"FEMEPI_CACHE": str(cache)}
 
 
@@ -98,14 +100,19 @@ def weekly_plan(side, size):
 
 
 def many_districts(few=10, many=30, size=8):
-    weekly_plan(2, 100)  # compiles
-    times, gradients = [], []
-    for side in (few, many):
-        time, result = timed(lambda given=side: weekly_plan(given, size))
+    gradients = {}
+
+    def plan(side):
+        result = weekly_plan(side, size)
         case = result.controlled
         if abs(case.doses["u"] / BUDGET - 1) > 1e-3 or case.objective >= result.baseline.objective:
             raise SystemExit(f"the plan for {side**2} districts misses its budget or gains nothing")
-        times.append(time)
-        gradients.append(f"{seconds(time)}, {case.optimisation.evaluations} gradients")
+        gradients[side] = case.optimisation.evaluations
+
+    times = race(lambda: plan(few), lambda: plan(many), rounds=3)
+    less, more = (
+        f"{seconds(time)}, {count} gradients"
+        for time, count in zip(times, gradients.values(), strict=True)
+    )
     work = f"A weekly budgeted plan for {many**2} districts"
-    yield Row(work, gradients[1], f"for {few**2}, {gradients[0]}", times[1] / times[0], "≤ 4")
+    yield Row(work, more, f"for {few**2}, {less}", times[1] / times[0], "≤ 4")

@@ -3,13 +3,17 @@
 import os
 import platform
 import signal
+import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 from femepi._base import memory
 from femepi._base.errors import FemepiError, InputError, collected_warnings
@@ -98,12 +102,21 @@ def _function(job: Job) -> Callable[..., object]:
     return _held.function
 
 
+def one_blas_thread() -> AbstractContextManager[object]:
+    """BLAS's idle threads spin on the cores that the steps need, and its sums vary with them."""
+    return _libraries(len(sys.modules)).limit(limits=1)
+
+
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
+
+
 @cache
 def _use_one_thread() -> None:
-    from threadpoolctl import threadpool_limits
-
     os.environ.update(ONE_THREAD)
-    threadpool_limits(1)
+    one_blas_thread()
 
 
 def _this_process() -> tuple[str, int]:

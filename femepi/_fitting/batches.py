@@ -8,11 +8,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from femepi._base import progress
 from femepi._base.errors import SolverError
 from femepi._base.parallel import map_cases
+from femepi._base.worker import one_blas_thread
 
 Case = TypeVar("Case")
 Value = TypeVar("Value")
@@ -32,8 +31,7 @@ class Pool:
         """Each case's value, or the `SolverError` that it met. Each takes about `seconds`."""
         quick = self.workers is None and seconds * len(cases) < _WORTH_WORKERS
         batch, found = partial(_each, job), []
-        # A threaded sum rounds differently, and workers have one thread.
-        with threadpool_limits(1), progress.task(label, len(cases), "run") as advance:
+        with one_blas_thread(), progress.task(label, len(cases), "run") as advance:
             if self.executor is None and (quick or self.workers == 1):
                 for case in cases:
                     found += batch([case])

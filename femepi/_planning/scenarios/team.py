@@ -7,6 +7,7 @@ from femepi._base import progress
 from femepi._base.crew import Crew
 from femepi._base.errors import FemepiError, SolverError, collected_warnings, warn
 from femepi._base.parallel import check_workers, usual_workers
+from femepi._base.worker import one_blas_thread
 from femepi._fem.grid import Grid
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._planning.optimisers.ensemble import Answer, Asked, Ensemble
@@ -39,12 +40,9 @@ class Team(ExitStack):
         self.bench = Bench(studies, coarse, problem)
         self._crew: Crew | None = None
         self._warned: set[str] = set()
+        self.enter_context(one_blas_thread())
         if not family:
             return
-        from threadpoolctl import threadpool_limits
-
-        # A threaded sum rounds differently, and workers have one thread.
-        self.enter_context(threadpool_limits(1))
         work = problem.space.nodes * problem.groups.count * len(family.planned)
         workers = family.workers or (usual_workers() if work >= _WORTH_WORKERS else 1)
         workers = min(workers, len(family.planned or family.unseen))
