@@ -52,7 +52,7 @@ class StepWriter:
             self.frozen = Frozen(changing, constant, names, operations.output_shape, grid, gamma)
             self.remainder = Remainder(changing, self.frozen, operations, self.buffer)
             constant = changing.edges.others(constant)
-        self._factorised = partial(Implicit, system.space, constant, self.width)
+        self._factorised = partial(Implicit, system.space, constant, self.width, hasty=system.rough)
         self._take(dt)
 
     def with_step(self, dt: float) -> "StepWriter":

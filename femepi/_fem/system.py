@@ -26,6 +26,7 @@ class System:
     maps: tuple[Map, ...] = ()  # one for each of the program's batches
     fixed: Fixed | None = None
     changing: Changing | None = None  # `movements` then add only borders to its columns
+    rough: bool = False  # for a run that gives no result: its solves may err by about 1e-7
 
 
 @dataclass(frozen=True)

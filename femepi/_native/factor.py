@@ -126,7 +126,7 @@ def interleaved(arrays: Sequence[Floats]) -> Floats:
 
 
 def _on_common_rows(pattern: Pattern, sides: Sequence[Side]) -> tuple[Ints, Ints, list[Floats]]:
-    """Compact factors keep different rows. Each gets zeros in those that it had dropped."""
+    """Thinned factors keep different rows. Each gets zeros in those that it had dropped."""
     shape = (len(pattern.start) - 1, len(pattern.original))
     spare = np.zeros(shape[1], bool)
     spare[pattern.copies[:-1]] = True
@@ -167,7 +167,7 @@ class Factor:
         symmetric: bool,
         hasty: bool = False,
     ) -> "Factor":
-        """A `hasty` factor, if it is compact, drops its small entries as soon as they arise."""
+        """A `hasty` factor, if it is symmetric, drops its small entries as soon as they arise."""
         panels = len(pattern.start) - 1
         size = 4 * panels
         triangles = [coupling] if symmetric else [coupling, coupling.T]
@@ -177,7 +177,8 @@ class Factor:
             "Raise domain.size.",
         )
         sides = [(aligned((len(pattern.rows), 4)), *_columns(t, size)) for t in triangles]
-        compact = symmetric and size >= COMPACT_FROM and bool(excess.min() > 0)
+        thinnable = symmetric and bool(excess.min() > 0)
+        compact = thinnable and size >= COMPACT_FROM
         kept = replace(
             pattern, start=np.zeros_like(pattern.start), rows=np.empty_like(pattern.rows)
         )
@@ -195,8 +196,9 @@ class Factor:
             np.full(panels, -1, np.int32),
             np.empty(panels, np.int32),
             np.empty(16),
+            np.full(size, -1, np.int32),
             *(array for side in sides for array in side),
-            reals=[_DROPPED * (compact and hasty)],
+            reals=[_DROPPED * (thinnable and hasty)],
         )
         if failed:
             raise InputError(

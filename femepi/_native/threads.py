@@ -103,6 +103,12 @@ class Aside(Generic[Made]):
         if self._thread.is_alive():
             self._thread.join()
 
+    def __enter__(self) -> "Aside[Made]":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop()
+
     def _run(self) -> None:
         _UNWANTED.set(self._unwanted)
         try:

@@ -29,7 +29,9 @@ def _swept(problem: Problem, case: Simulation, *, controlled: bool) -> dict[str,
     """
     space = problem.space
     problem = following_plan(problem, case.plan)
-    objective = functional_of(problem, Grid.through(case.times), controlled=controlled)
+    objective = functional_of(
+        problem, Grid.through(case.times), None if controlled else problem.baseline
+    )
     rows = {step: row for row, step in enumerate(np.searchsorted(case.times, case.frame_times))}
     store = frame_store(len(problem.compartments), problem.groups.count, len(rows), space.nodes)
 

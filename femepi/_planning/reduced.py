@@ -10,7 +10,7 @@ from femepi._base.arrays import Floats
 from femepi._fem.adjoint import Tape
 from femepi._fem.engine import UNWATCHED, Engine, Watch
 from femepi._fem.grid import Grid
-from femepi._fem.system import Direction, Series
+from femepi._fem.system import Direction, Series, System
 from femepi._model.program import Program
 from femepi._simulation.controls import Controls
 from femepi._simulation.cost import Cost
@@ -72,8 +72,8 @@ class Functional:
         return self.cotangent(series, multipliers).dot(change) + self.cost.duration_slope
 
 
-def functional_of(problem: Problem, grid: Grid, *, controlled: bool = True) -> Functional:
+def functional_of(problem: Problem, grid: Grid, system: System | None = None) -> Functional:
     memory = problem.study.solver.memory and problem.study.solver.memory * 1e9
-    engine, layout = problem.engine(problem.controlled if controlled else problem.baseline, grid)
+    engine, layout = problem.engine(system or problem.controlled, grid)
     limits = problem.located_limits(grid.times)
     return Functional(engine, layout, problem.cost(grid.end), memory, limits)

@@ -103,7 +103,8 @@ class Search:
 
         def finer() -> Iterator[tuple[Level, float]]:
             if stage.coarse and stage.grid != own.likely:
-                yield level(sparing(functional_of(team.problem, stage.grid))), 0.5
+                rough = replace(team.problem.controlled, rough=True)
+                yield level(sparing(functional_of(team.problem, stage.grid, rough))), 0.5
             objective = sparing(team.bench.functional(CENTRAL, self._stage(own.longest)))
             yield replace(level(objective, coarse=False), record=partial(own.tape, objective)), 1.0
 

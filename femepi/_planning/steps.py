@@ -149,6 +149,5 @@ class Steps:
     def _aside(self, work: Callable[[], Made], grid: Grid, wanted: bool = True) -> Aside[Made]:
         """It ends with the team, whatever happens."""
         team = self._team
-        aside = Aside(work, now=wanted and not team.family and suits_aside(team.problem, grid))
-        team.callback(aside.stop)
-        return aside
+        now = wanted and not team.family and suits_aside(team.problem, grid)
+        return team.enter_context(Aside(work, now=now))

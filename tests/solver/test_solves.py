@@ -98,6 +98,21 @@ def test_compact_factors_keep_mass_sign_and_symmetry(monkeypatch, time):
     assert np.vdot(other, found) == pytest.approx(np.vdot(back, state), rel=1e-13)
 
 
+@pytest.mark.parametrize("time", [1e-14, 1e-4, 1e-2])
+def test_hasty_factors_keep_mass_and_the_smallest_leak_to_a_neighbour(time):
+    space = space_of(fe.Domain.rectangle(2, 1, size=0.04))
+    move = Movement.diffusion(space, (0,), 1.0, None)
+    state = 1.0 * (np.random.default_rng(0).random((space.nodes, 1)) < 0.01)
+    stored, script = space.packing.packed(state), Script(state.size)
+    Implicit(space, [move], 1, time, hasty=True).solve(script, stored)
+    script.run(0, 1)
+    found, exact = space.packing.unpacked(stored), by_superlu(space, move, state, time)
+    assert space.mass @ found == pytest.approx(space.mass @ state, rel=1e-13)
+    assert np.abs(found - exact).max() < 1e-7
+    beside = (move.flux @ state > 1e-3).ravel()
+    assert found[beside] == pytest.approx(exact[beside], rel=1e-3, abs=0)
+
+
 @given(st.integers(4, 2500), st.integers(0, 2**32 - 1), st.floats(-8, 8), st.integers(1, 3))
 def test_any_mesh_keeps_mass_and_sign(nodes, seed, log_time, islands):
     """Random points, sheared after meshing so that many edges are not Delaunay."""

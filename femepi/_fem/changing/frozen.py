@@ -18,7 +18,7 @@ from femepi._fem.changing.edges import Changing
 from femepi._fem.grid import Grid
 from femepi._fem.implicit import Implicit, Refillable
 from femepi._fem.movement import Movement
-from femepi._native import threads
+from femepi._native import factor, threads
 from femepi._native.flows import Law
 from femepi._native.packing import aligned
 
@@ -145,11 +145,12 @@ class Frozen:
         self.outputs.reshape(len(site), len(values), -1)[:] = values[:, site].swapaxes(0, 1)
         keys = [(k, time, values[law.outputs].tobytes()) for k, law in enumerate(edges.laws)]
         keys = [key for key, held in zip(keys, self._keys, strict=True) if key != held]
+        large = edges.space.nodes >= factor.COMPACT_FROM
 
         def fill(key: tuple) -> Implicit:
             if (own := self._factors.get(key)) is None:
                 movement = self._operators[key[0]].movement(values)
-                own = Implicit(edges.space, [movement], len(self._names), time, hasty=True)
+                own = Implicit(edges.space, [movement], len(self._names), time, hasty=large)
             self._keys[key[0]] = ()
             self.implicit.fill(own)
             self._keys[key[0]] = key

@@ -64,16 +64,17 @@ def analyse(args: CPointer, reals: CPointer, step: int) -> int:
 def factorise(args: CPointer, reals: CPointer, step: int) -> int:
     """Left-looking LDU in place, or LDLᵀ with one side. Returns 1 on a pivot that is not positive.
 
-    Inverse pivots end on the diagonals of the panels. A row whose couplings are below `reals[0]`
-    times the excess at both their ends is dropped before the pivots are formed, which keeps sign
-    and mass. `start` and `rows` receive the rows that are kept, out of the pattern's.
+    Inverse pivots end on the diagonals of the panels. A row of fill whose couplings are below
+    `reals[0]` times the excess at both their ends is dropped before the pivots are formed, which
+    keeps sign and mass. The matrix's own entries stay, as an epidemic can grow from any leak.
+    `start` and `rows` receive the rows that are kept, out of the pattern's.
     """
     panels, sides = args[0], args[1]
     all_start, all_rows, start, rows = longs(args[2]), ints(args[3]), longs(args[4]), ints(args[5])
     excess, pivot = floats(args[6]), floats(args[7])
     place, cursor, waiting, queue = longs(args[8]), longs(args[9]), ints(args[10]), ints(args[11])
-    block, tolerance = floats(args[12]), reals[0]
-    lower, upper = floats(args[13]), floats(args[13 + 4 * (sides - 1)])
+    block, joined, tolerance = floats(args[12]), ints(args[13]), reals[0]
+    lower, upper = floats(args[14]), floats(args[14 + 4 * (sides - 1)])
     for panel in range(panels):
         first, top = 4 * panel, start[panel]
         bottom = top + all_start[panel + 1] - all_start[panel]
@@ -83,12 +84,12 @@ def factorise(args: CPointer, reals: CPointer, step: int) -> int:
             store(lower, k, quad(0.0, 0.0, 0.0, 0.0))
             store(upper, k, quad(0.0, 0.0, 0.0, 0.0))
         for side in range(sides):
-            own, edge_start = floats(args[13 + 4 * side]), ints(args[14 + 4 * side])
-            edge_row, edge = ints(args[15 + 4 * side]), floats(args[16 + 4 * side])
+            own, edge_start = floats(args[14 + 4 * side]), ints(args[15 + 4 * side])
+            edge_row, edge = ints(args[16 + 4 * side]), floats(args[17 + 4 * side])
             for c in range(4):
                 for k in range(edge_start[first + c], edge_start[first + c + 1]):
                     if edge_row[k] > first + c:
-                        own[4 * place[edge_row[k]] + c] = edge[k]
+                        own[4 * place[edge_row[k]] + c], joined[edge_row[k]] = edge[k], panel
 
         earlier = waiting[panel]
         while earlier >= 0:
@@ -121,7 +122,7 @@ def factorise(args: CPointer, reals: CPointer, step: int) -> int:
             kept = top + 4
             for k in range(top + 4, bottom):
                 size = lower[4 * k] + lower[4 * k + 1] + lower[4 * k + 2] + lower[4 * k + 3]
-                if size >= tolerance * min(lightest, excess[rows[k]]):
+                if joined[rows[k]] == panel or size >= tolerance * min(lightest, excess[rows[k]]):
                     rows[kept] = rows[k]
                     store(lower, kept, load(lower, k))
                     kept += 1
@@ -143,7 +144,7 @@ def factorise(args: CPointer, reals: CPointer, step: int) -> int:
                     for k in range(top + later + 1, bottom):
                         own[4 * k + later] += factor * own[4 * k + c]
         for side in range(sides):
-            own = floats(args[13 + 4 * side])
+            own = floats(args[14 + 4 * side])
             for c in range(4):
                 inverse = 1.0 / pivot[first + c]
                 for k in range(top + c + 1, bottom):

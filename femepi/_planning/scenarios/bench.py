@@ -111,7 +111,7 @@ class Bench:
 
     def halved(self, number: int, plan: Plan, grid: Grid) -> tuple[Probe, Samples]:
         problem = self.problem(number)
-        engine, layout = self.chooser(number).engine(problem.controlled, grid.finer())
+        engine, layout = self.chooser(number).engine(problem.controlled, grid.finer(), trial=True)
         series = engine.run(layout.sample(plan))
         samples = sampled(problem.located_limits(layout.times), series)
         return probe_of(problem, engine, series), samples
@@ -122,7 +122,7 @@ class Bench:
         problem = self.problem(number)
         if plan and not _fits(problem, plan, grid):
             problem = following_plan(problem, plan)
-        objective = functional_of(problem, grid, controlled=plan is not None)
+        objective = functional_of(problem, grid, problem.baseline if plan is None else None)
         series = objective.run(objective.layout.sample(plan or {}))
         samples = sampled(objective.limits, series)
 

@@ -34,6 +34,7 @@ FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser rea
 _NEAR = 0.02  # an error of this size is no sign of a blow-up
 _SMALL, _MOST_KEPT = 1_000_000, 3  # values over a run; engines besides the last
 _MOST_ASIDE = 1_000_000  # values in a state
+_ROUGH_FROM = 5e-5  # the tolerance above which a trial run's solves need not be exact
 _MARGIN = 0.8  # the error is an estimate
 
 
@@ -183,16 +184,18 @@ class StepChooser:
         """The grid whose ordinary steps are at most `end / pace` long."""
         return self._segments.grid(pace)
 
-    def engine(self, system: System, grid: Grid) -> tuple[Engine, Controls]:
+    def engine(self, system: System, grid: Grid, *, trial: bool = False) -> tuple[Engine, Controls]:
         """As the problem's. Small ones take longer to set up than to run, so they are kept."""
+        if system.initial.size * grid.steps > _SMALL or system.changing:
+            rough = trial and self.tolerance > _ROUGH_FROM
+            return self.problem.engine(replace(system, rough=rough), grid)
         key = (system, grid.edges, grid.counts)
         found = self._engines.pop(key, None) or self.problem.engine(system, grid)
-        if system.initial.size * grid.steps <= _SMALL and not system.changing:
-            self._engines = dict([*self._engines.items()][-_MOST_KEPT:]) | {key: found}
+        self._engines = dict([*self._engines.items()][-_MOST_KEPT:]) | {key: found}
         return found
 
     def probe(self, system: System, schedules: Mapping[str, Schedule], grid: Grid) -> Probe:
-        engine, layout = self.engine(system, grid)
+        engine, layout = self.engine(system, grid, trial=True)
         return probe_of(self.problem, engine, engine.run(layout.sample(schedules)))
 
     def _estimate(self, probes: Callable[[Grid], list[Probe]], grid: Grid) -> float:
