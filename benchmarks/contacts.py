@@ -90,7 +90,7 @@ def compilation(count):
         os.environ["FEMEPI_CACHE"] = folder
         compiler._by_llvm = timed(compiler._by_llvm)
         for kind in ("values", "adjoint"):
-            setattr(kernels._Writer, kind, timed(getattr(kernels._Writer, kind)))
+            setattr(kernels.Writer, kind, timed(getattr(kernels.Writer, kind)))
         by_age(count, 40).reduced_objective().value_and_gradient(0.005)
     return sum(spent)
 

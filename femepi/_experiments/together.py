@@ -155,9 +155,9 @@ def _case(run: Run, done: Bools, errors: Floats | None) -> Summary:
     names, starts = problem.compartments, problem.baseline.initial[run.copies[done]].T
     content: Summary = {"objective": run.costs[0][done]}
     content["initial"] = dict(zip(names, starts, strict=True))
-    content["final"] = dict(zip(names, run.final[done].T, strict=True))
+    content["final"] = dict(zip(names, run.final[:, done], strict=True))
     if problem.network.infected:
-        time, size = run.peak()
+        time, size = run.peak
         content["infections"] = run.integral(problem.infections)[done]
         content["peak"] = {"time": time[done], "infected": size[done]}
     doses = {name: run.integral(rate)[done] for name, rate in problem.doses.items() if rate != 0}

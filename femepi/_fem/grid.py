@@ -65,6 +65,11 @@ class Grid:
         lengths = (edges[1:] - edges[:-1]) / self.counts
         return np.concatenate([edges[segment] + within * lengths[segment], edges[-1:]])
 
+    def inside(self, share: float, length: Floats | float) -> Floats:
+        """A share of a step, nudged off its ends so that a jump there is seen from within."""
+        nudge = np.minimum(np.maximum(1e-9, 2 * SAME_TIME * self.end / length), 0.25)
+        return np.minimum(np.maximum(share, nudge), 1 - nudge)
+
     def positions(self, times: Floats) -> Floats:
         """Times counted in steps."""
         return np.interp(times, self.edges, self.firsts)

@@ -41,7 +41,7 @@ class Operations:
         self.offsets = np.ascontiguousarray(addressing.offsets, np.int64)
         self.zonal, columns = self._addresses(addressing.columns)
         self.patch_columns = columns[0]
-        self._context: list[Operand | int] = [
+        self.context: list[Operand | int] = [
             *(packing.packet_start, packing.packet_patch, packing.weights, packing.shares),
             *(self.fields, self.constants, read, *columns, self.offsets, times),
         ]
@@ -113,7 +113,7 @@ class Operations:
         if (routine := self._routines.get((phase, kind))) is None:
             routine = kernel(program, phase, kind, packing.lanes, self.zonal)
             self._routines[phase, kind] = routine
-        shared = [*self._context, packing.blocks, len(packing.site), *ports, scratch, *args]
+        shared = [*self.context, packing.blocks, len(packing.site), *ports, scratch, *args]
         for task, part in enumerate(packing.parts):
             script.add(task, routine, [*part.blocks, *part.patches, *shared], reals)
 

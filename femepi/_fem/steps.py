@@ -9,7 +9,7 @@ from scipy import sparse
 from femepi._base.arrays import Floats
 from femepi._fem.changing.frozen import Frozen
 from femepi._fem.changing.remainder import Remainder
-from femepi._fem.grid import SAME_TIME, Grid
+from femepi._fem.grid import Grid
 from femepi._fem.implicit import Implicit
 from femepi._fem.movement import Movement
 from femepi._fem.operations import Operations
@@ -19,9 +19,6 @@ from femepi._fem.transport.pins import Pins
 from femepi._native.packing import aligned
 from femepi._native.script import Moving, Operand, Script
 
-# Stages at the ends of a step are nudged inside it, so that a rate which jumps at a step's
-# boundary is taken from the right side.
-_NUDGE = 1e-9
 # A step must be free of negative values, down to the solver's flushing of negligible ones. A
 # scheme with no fallback may cancel to round-off, relative to the largest value.
 FLUSHED = 1e-80
@@ -287,8 +284,7 @@ class StepWriter:
         outputs: Operand | None = None,
         stage: Hashable = None,
     ) -> None:
-        nudge = min(max(_NUDGE, 2 * SAME_TIME * self._grid.end / self.dt), 0.25)
-        share = 1.0 if time is None else min(max(time, nudge), 1 - nudge)
+        share = 1.0 if time is None else float(self._grid.inside(time, self.dt))
         self.operations.kernel(
             script, kind, args, [share, self._grid.edges[-2]], ways, outputs, stage
         )

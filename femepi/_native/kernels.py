@@ -25,7 +25,7 @@ ABSENT, SCATTERED = -1, -2
 @lru_cache(maxsize=256)
 def kernel(program: Program, phase: int, kind: str, lanes: int, zonal: tuple[bool, ...]) -> Routine:
     """The `"values"`, `"tangent"` or `"adjoint"` kernel. `zonal` controls are even in each zone."""
-    writer = _Writer(program, phase, lanes, zonal)
+    writer = Writer(program, phase, lanes, zonal)
     getattr(writer, kind)()
     return assembled(writer.code.finish())
 
@@ -56,7 +56,7 @@ class _Target:
 _Totals = dict[_Target, list[Cell]]
 
 
-class _Writer:
+class Writer:
     """`block`, `patch` and `packet` count each one's groups: block * groups + group, and so on."""
 
     def __init__(self, program: Program, phase: int, lanes: int, zonal: tuple[bool, ...]) -> None:
@@ -73,7 +73,7 @@ class _Writer:
         self.packet_start, self.packet_patch = code.arrays(2, INT)
         self.weights, self.shares, self.fields, self.constants, self.plan = code.arrays(5)
         self.patch_columns, self.packet_columns, self.lane_columns = code.arrays(3, INT)
-        (offsets,) = code.arrays(1, LONG)
+        (self._offsets,) = code.arrays(1, LONG)
         (times,) = code.arrays(1)
         self.counts = dict(zip((NODES, SITES), code.take(2), strict=True))  # blocks and packets
         self.ports = [_Port(batch, *code.arrays(5)) for batch in program.ports]
@@ -81,13 +81,11 @@ class _Writer:
         self.writes = [port for port in self.ports if port.batch.phase == phase]
         self.scratch, self.state = code.arrays(2)
 
-        self.offsets = [offsets[code.step * len(zonal) + k] for k in range(len(zonal))]
         places = zip(program.constants, program.places(program.constants), strict=False)
         self._constants = dict(places)
         self.known = {symbol: self.constants[at] for symbol, at in self._constants.items()}
         share = code.reals[0]  # of the step
-        self.known[TIME] = (1.0 - share) * times[code.step] + share * times[code.step + 1]
-        self._assign(line for line in program.values(phase) if line[0] not in self._local)
+        self._at(code.step, (1.0 - share) * times[code.step] + share * times[code.step + 1])
         self.way: Value | int = 0
         self.ways: Value | int = 1
 
@@ -168,6 +166,13 @@ class _Writer:
                         target.array[at] = before + self._present(change)
                     else:
                         self._put(target, k, change, {})
+
+    def _at(self, step: Value, time: Value) -> None:
+        """Computes what is the same at every site."""
+        count, lines = len(self.zonal), self.program.values(self.phase)
+        self.offsets = [self._offsets[step * count + k] for k in range(count)]
+        self.known[TIME] = time
+        self._assign(line for line in lines if line[0] not in self._local)
 
     def _targets(self, rates: Array, sums: Array, operands: Sequence[Array]) -> list[_Target]:
         """What this phase writes, in the given arrays."""
@@ -260,27 +265,32 @@ class _Writer:
 
     @contextmanager
     def _packets(self) -> Iterator[Value]:
-        """Computes the phase's statements, and yields whether the packet is its block's first."""
-        program, lanes, first = self.program, self.lanes, self.packet_start[self._block]
+        """Goes through a block's packets, and yields whether this one is the first."""
+        first = self.packet_start[self._block]
         with self.code.loop(first, self.packet_start[self._block + 1]) as packet:
-            self.packet = packet * self.groups + self.group
-            self.patch = self.packet_patch[packet] * self.groups + self.group
-            self.weight = self.weights.load(packet * lanes, lanes)
-            self.share = self.shares.load(packet * lanes, lanes)
-            *places, columns = program.places(program.fields)
-            for field, place in zip(program.fields, places, strict=True):
-                at = packet * columns + place + (self.group if field in program.grouped else 0)
-                self.known[field] = self.fields.load(at * lanes, lanes)
-            for k, control in enumerate(program.controls):
-                self.known[control] = self._control(k)
-            # A tangent may use this phase's own results too. Loads that nothing uses cost nothing.
-            for port in [*self.reads, *self.writes]:
-                layout, results = port.batch.layout, port.batch.results
-                for k, result in enumerate(results):
-                    found = self._load(port.results, layout, len(results), k, changes=False)
-                    self.known[result] = found
-            self._assign(line for line in program.values(self.phase) if line[0] in self._local)
+            self._packet(packet)
             yield packet.equals(first)
+
+    def _packet(self, packet: Value) -> None:
+        """Computes the phase's statements."""
+        program, lanes = self.program, self.lanes
+        self.packet = packet * self.groups + self.group
+        self.patch = self.packet_patch[packet] * self.groups + self.group
+        self.weight = self.weights.load(packet * lanes, lanes)
+        self.share = self.shares.load(packet * lanes, lanes)
+        *places, columns = program.places(program.fields)
+        for field, place in zip(program.fields, places, strict=True):
+            at = packet * columns + place + (self.group if field in program.grouped else 0)
+            self.known[field] = self.fields.load(at * lanes, lanes)
+        for k, control in enumerate(program.controls):
+            self.known[control] = self._control(k)
+        # A tangent may use this phase's own results too. Loads that nothing uses cost nothing.
+        for port in [*self.reads, *self.writes]:
+            layout, results = port.batch.layout, port.batch.results
+            for k, result in enumerate(results):
+                found = self._load(port.results, layout, len(results), k, changes=False)
+                self.known[result] = found
+        self._assign(line for line in program.values(self.phase) if line[0] in self._local)
 
     def _control(self, k: int) -> Value:
         def read(column: Value) -> Value:

@@ -88,8 +88,8 @@ def upward(owners: tuple[int, ...], single: bool) -> str:
                 total.value += term
         found = [_flushed(add(*total.value.halves())) for total in totals]
         found += [code.zeros(4)] * (lanes - len(owners))
-        for k, vector in enumerate(_interleaved(found)):
-            work[(panel * lanes + k) * 4] = vector
+        for row, vector in enumerate(_interleaved(found)):
+            work[(panel * lanes + row) * 4] = vector
 
     with code.loop(*half.others_copies) as copy:
         work[copy * lanes] = half.row(half.original[copy])

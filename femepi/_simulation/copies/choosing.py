@@ -8,12 +8,10 @@ import numpy as np
 from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import InputError
 from femepi._fem.grid import Grid
-from femepi._native.ordering import BLOCK
 from femepi._simulation.copies.runs import Case, Run
 from femepi._simulation.time.segments import rates_at_sites
 from femepi._simulation.time.stepping import FOR_BOUNDS, StepChooser
 
-_KEPT = 2_000_000  # values in one run's states, unless a single block has more
 _MOST_STEPS = 50_000
 
 Settled = tuple[list[Run], Bools, Floats | None]  # a run of each case, who is done, their errors
@@ -31,7 +29,9 @@ class CopiesChooser(StepChooser):
 
     def settled(self, cases: Sequence[Case], copies: Ints) -> Iterator[Settled]:
         if (step := self.problem.study.step) is not None:
-            yield from self._given(cases, copies, self._segments.given(step))
+            if (grid := self._segments.given(step)).steps <= _MOST_STEPS:
+                runs = [case.run(copies, grid) for case in cases]
+                yield runs, np.all([run.sound for run in runs], axis=0), None
             return
         shape = (len(self._segments.weights), self.problem.space.nodes)
         edges = self._segments.edges if shape[0] > 1 else None
@@ -50,11 +50,6 @@ class CopiesChooser(StepChooser):
             self._segments.weights = weights[own[0]]
             yield from self._refined(cases, copies[own], np.maximum(self._fewest, stable[own]))
 
-    def _given(self, cases: Sequence[Case], copies: Ints, grid: Grid) -> Iterator[Settled]:
-        for some, real in self._in_blocks(copies, grid):
-            runs = [case.run(some, grid) for case in cases]
-            yield runs, real & np.all([run.sound for run in runs], axis=0), None
-
     def _refined(self, cases: Sequence[Case], copies: Ints, first: Floats) -> Iterator[Settled]:
         """Paces only grow, so taking the least first gathers the most copies on each."""
         paces = np.full(self.problem.space.nodes, np.inf)
@@ -62,40 +57,26 @@ class CopiesChooser(StepChooser):
         while (pace := paces.min()) <= _MOST_STEPS:
             paces[copies := np.flatnonzero(paces == pace)] = np.inf
             with suppress(InputError):
-                grid = self.grid(int(pace))
-                for some, real in self._in_blocks(copies, grid):
-                    runs = [case.run(some, grid) for case in cases]
-                    errors = self._errors(runs)
-                    yield runs, real & (errors <= self.tolerance), errors
-                    again = real & (errors > self.tolerance)
-                    wanted = self._growth(errors[again]) * self._segments.pace(grid)
-                    wanted = self._multiple * np.ceil(wanted / self._multiple)
-                    paces[some[again]] = np.where(wanted > pace, wanted, np.inf)
+                if (grid := self.grid(int(pace))).steps > _MOST_STEPS:
+                    continue
+                runs, errors = self._tried(cases, copies, grid)
+                yield runs, errors <= self.tolerance, errors
+                again = errors > self.tolerance
+                wanted = self._growth(errors[again]) * self._segments.pace(grid)
+                wanted = self._multiple * np.ceil(wanted / self._multiple)
+                paces[copies[again]] = np.where(wanted > pace, wanted, np.inf)
 
-    def _errors(self, runs: Sequence[Run]) -> Floats:
-        """As `_estimate`. It is NaN for a copy that is left out."""
-        grid, copies, gain = runs[0].grid, runs[0].copies, 2**self.order
+    def _tried(self, cases: Sequence[Case], copies: Ints, grid: Grid) -> tuple[list[Run], Floats]:
+        """The runs, and their error as `_estimate` gives it: NaN for a copy that is left out."""
+        even, gain = not any(count % 2 for count in grid.counts), 2**self.order
+        runs = [case.run(copies, grid, halved=even) for case in cases]
         errors = np.full(len(copies), self.tolerance)
-        if not any(count % 2 for count in grid.counts):
-            coarser = Grid(grid.edges, tuple(count // 2 for count in grid.counts))
-            apart = [run.difference(run.case.run(copies, coarser)) for run in runs]
-            errors = np.max(apart, axis=0) / (gain - 1)
-        doubtful = ((self.tolerance / 4 < errors) & (errors <= self.tolerance)).reshape(-1, BLOCK)
-        if len(blocks := np.flatnonzero(doubtful.any(axis=1))):
-            some = copies.reshape(-1, BLOCK)[blocks].ravel()
-            apart = [run.case.run(some, grid.finer()).difference(run, blocks) for run in runs]
-            confirmed = np.max(apart, axis=0) * gain / (gain - 1)
-            errors[doubtful.ravel()] = confirmed[doubtful[blocks].ravel()]
-        return errors
-
-    def _in_blocks(self, copies: Ints, grid: Grid) -> Iterator[tuple[Ints, Bools]]:
-        """Runs of whole blocks that fit in memory, and which of their lanes are no mere filling."""
-        if grid.steps <= _MOST_STEPS:
-            each = BLOCK * max(1, _KEPT // (BLOCK * grid.steps * len(self.problem.integrands)))
-            for first in range(0, len(copies), each):
-                some = copies[first : first + each]
-                lanes = np.arange(len(some) + -len(some) % BLOCK)
-                yield some[np.minimum(lanes, len(some) - 1)], lanes < len(some)
+        if even:
+            errors = np.max([run.difference for run in runs], axis=0) / (gain - 1)
+        if (doubtful := (self.tolerance / 4 < errors) & (errors <= self.tolerance)).any():
+            finer = [case.run(copies[doubtful], grid.finer(), halved=True) for case in cases]
+            errors[doubtful] = np.max([run.difference for run in finer], axis=0) * gain / (gain - 1)
+        return runs, errors
 
 
 def alike(rows: np.ndarray) -> list[Ints]:

@@ -1,22 +1,21 @@
 """Runs of some of a problem's copies, and what each copy's run gives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import sympy
 
 from femepi._base.arrays import Bools, Floats, Ints
-from femepi._fem.engine import Engine, Window
 from femepi._fem.grid import Grid
 from femepi._fem.schemes import SCHEMES
 from femepi._fem.space import space_of
 from femepi._fem.steps import FLUSHED
 from femepi._fem.system import System
+from femepi._fem.unconnected import whole_runs
 from femepi._model.program import TIME
 from femepi._native.ordering import BLOCK
-from femepi._native.packing import aligned
-from femepi._native.vectors import HUGE, distances, extremes, peaks
+from femepi._native.vectors import HUGE
 from femepi._simulation.problem import ACTING, Problem
 
 
@@ -44,22 +43,33 @@ class Case:
         initial = np.hstack([system.initial, np.zeros((problem.space.nodes, count))])
         self._system = replace(system, program=program, initial=initial)
 
-    def run(self, copies: Ints, grid: Grid) -> "Run":
-        """`copies` must fill whole blocks. No step is checked, so that none can stop the others."""
-        problem, system = self.problem, self._of(copies)
-        layout = problem.layout(grid)
-        addressing = problem.readings.after(layout.addressing(), grid, problem.space.nodes)
-        columns = np.reshape(
-            addressing.columns, (problem.space.nodes, len(system.program.controls))
+    def run(self, copies: Ints, grid: Grid, *, halved: bool = False) -> "Run":
+        """No step is checked, so that none can stop the others. A `halved` run goes beside it."""
+        problem, people = self.problem, len(self.problem.compartments)
+        lanes = np.arange(len(copies) + -len(copies) % BLOCK)
+        filled, layout = copies[np.minimum(lanes, len(copies) - 1)], problem.layout(grid)
+        system, nodes = self._of(filled), problem.space.nodes
+        addressing = problem.readings.after(layout.addressing(), grid, nodes)
+        columns = np.reshape(addressing.columns, (nodes, len(system.program.controls)))
+        grids = [grid, Grid(grid.edges, tuple(count // 2 for count in grid.counts))][: 1 + halved]
+        found = whole_runs(
+            system,
+            replace(addressing, columns=columns[filled]),
+            layout.lower,
+            SCHEMES[problem.study.scheme],
+            grids,
+            people,
+            tuple(map(problem.compartments.index, problem.network.infected)),
+        )[:, : len(copies)]
+        (peak, step), apart = found[:2], found[-people:]
+        own, *coarse = (
+            Run(self, copies, grid, rows[0], rows[1 : 1 + people], rows[1 + people :])
+            for rows in found[2:-people].reshape(len(grids), -1, len(copies))
         )
-        addressing = replace(addressing, columns=columns[copies])
-        engine = Engine(system, addressing, SCHEMES[problem.study.scheme], grid)
-        window = Window(aligned((grid.steps + 1, 1, engine.writer.size)), 0)
-        engine.begin(layout.lower, window)
-        engine.replay(window, 0, grid.steps)
-        return Run(
-            self, copies, grid, window.rows.reshape(grid.steps + 1, -1, system.program.width, BLOCK)
-        )
+        own.peak = grid.times[step.astype(int)], peak
+        if coarse:
+            own.difference = own.difference_from(coarse[0], apart)
+        return own
 
     def closing_costs(self, copies: Ints, final: Floats, end: float) -> tuple[Floats, Floats]:
         """The final cost and the duration's, for these last states."""
@@ -67,7 +77,7 @@ class Case:
         known = {name: v[copies] for name, v in scope.data.items() if np.ndim(v) == 1}
         known |= {name: control.min for name, control in problem.controls.items()}
         known |= {TIME.name: end, ACTING: float(self._acting or not problem.fixed)}
-        known |= dict(zip(problem.compartments, final.T, strict=True))
+        known |= dict(zip(problem.compartments, final, strict=True))
         return scope.evaluate(problem.final, known), scope.evaluate(problem.duration, known)
 
     def _of(self, copies: Ints) -> System:
@@ -77,38 +87,34 @@ class Case:
         return replace(whole, space=space, fields=fields, initial=whole.initial[copies])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Run:
-    """Arrays that it gives have the copies as first axis, and then any compartments."""
+    """The copies are the last axis of its arrays.
+
+    Attributes:
+        last: The compartments at the end, and then the integrals.
+        peak: The time and size of the largest number infected at once.
+        difference: That of `stepping.difference`, from a halved run. NaN if either is not sound.
+    """
 
     case: Case
     copies: Ints
     grid: Grid
-    states: Floats  # (times, blocks, compartments and integrals, lanes)
+    least: Floats
+    largest: Floats
+    last: Floats
+    peak: tuple[Floats, Floats] = field(init=False)
+    difference: Floats = field(init=False)
 
-    @cached_property
+    @property
     def final(self) -> Floats:
-        return self._people(self.states[-1])
-
-    @cached_property
-    def least(self) -> Floats:
-        return self._people(self._extremes[0]).min(axis=1)
-
-    @cached_property
-    def largest(self) -> Floats:
-        return self._people(self._extremes[1])
-
-    @cached_property
-    def _extremes(self) -> tuple[Floats, Floats]:
-        least, largest = self.states[0].copy(), self.states[0].copy()
-        extremes(BLOCK)(len(self.states), least.size, self.states, least, largest)
-        return least, largest
+        return self.last[: len(self.largest)]
 
     @cached_property
     def sound(self) -> Bools:
         """Where the engine would have accepted every step, and J is finite."""
-        finite = np.isfinite(self._by_copy(self.states[-1]).sum(axis=1) + self.costs[0])
-        return finite & (self.least >= -FLUSHED) & (self.largest.sum(axis=1) <= HUGE)
+        finite = np.isfinite(self.last.sum(axis=0) + self.costs[0])
+        return finite & (self.least >= -FLUSHED) & (self.largest.sum(axis=0) <= HUGE)
 
     @cached_property
     def costs(self) -> tuple[Floats, Floats]:
@@ -120,37 +126,12 @@ class Run:
     def integral(self, expression: sympy.Expr) -> Floats:
         if expression == 0:
             return np.zeros(len(self.copies))
-        column = len(self.case.problem.compartments) + self.case.summed.index(expression)
-        return self.states[-1, :, column].ravel()
+        return self.last[len(self.largest) + self.case.summed.index(expression)]
 
-    def peak(self) -> tuple[Floats, Floats]:
-        """The time and size of the largest number infected at once."""
-        problem = self.case.problem
-        columns = np.array([*map(problem.compartments.index, problem.network.infected)], np.int64)
-        size, step = np.full((2, len(self.copies)), -np.inf)
-        peaks(BLOCK)(*self.states.shape[:3], len(columns), columns, self.states, size, step)
-        return self.grid.times[step.clip(0).astype(int)], size
-
-    def difference(self, coarse: "Run", blocks: Ints | None = None) -> Floats:
-        """That of `stepping.difference` for each copy, from these blocks of a coarser run."""
-        among = np.arange(coarse.states.shape[1]) if blocks is None else blocks
-        kept = np.arange(len(coarse.copies)).reshape(-1, BLOCK)[among].ravel()
-        apart = np.zeros_like(self.states[0])
-        sizes = (*coarse.states.shape[:2], len(among), apart[0].size)
-        distances(BLOCK)(*sizes, among.astype(np.int64), self.states, coarse.states, apart)
-        peak = self.largest + 1e-300
-        over_time = self._people(apart) / peak
-        at_end = np.abs(self.final - coarse.final[kept]) / np.maximum(
-            np.abs(self.final), 1e-4 * peak
-        )
-        objective, size = self.costs
+    def difference_from(self, coarse: "Run", apart: Floats) -> Floats:
+        peak, (objective, size) = self.largest + 1e-300, self.costs
+        at_end = np.abs(self.final - coarse.final) / np.maximum(np.abs(self.final), 1e-4 * peak)
         size = np.maximum(np.maximum(np.abs(objective), 1e-2 * size), 1e-300)
-        in_cost = np.abs(objective - coarse.costs[0][kept]) / size
-        found = np.maximum(np.maximum(over_time, at_end).max(axis=1), in_cost)
-        return np.where(self.sound & coarse.sound[kept], found, np.nan)
-
-    def _by_copy(self, packed: Floats) -> Floats:
-        return packed.swapaxes(1, 2).reshape(len(self.copies), -1)
-
-    def _people(self, packed: Floats) -> Floats:
-        return self._by_copy(packed)[:, : len(self.case.problem.compartments)]
+        in_cost = np.abs(objective - coarse.costs[0]) / size
+        found = np.maximum(np.maximum(apart / peak, at_end).max(axis=0), in_cost)
+        return np.where(self.sound & coarse.sound, found, np.nan)
