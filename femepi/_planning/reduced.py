@@ -16,6 +16,7 @@ from femepi._simulation.controls import Controls
 from femepi._simulation.cost import Cost
 from femepi._simulation.limits import Limit, pulled
 from femepi._simulation.problem import Problem
+from femepi._simulation.time.stepping import StepChooser
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +73,11 @@ class Functional:
         return self.cotangent(series, multipliers).dot(change) + self.cost.duration_slope
 
 
-def functional_of(problem: Problem, grid: Grid, system: System | None = None) -> Functional:
+def functional_of(
+    problem: Problem, grid: Grid, system: System | None = None, chooser: StepChooser | None = None
+) -> Functional:
+    """The `chooser` of the grid may still have an engine for it."""
     memory = problem.study.solver.memory and problem.study.solver.memory * 1e9
-    engine, layout = problem.engine(system or problem.controlled, grid)
+    engine, layout = (chooser or problem).engine(system or problem.controlled, grid)
     limits = problem.located_limits(grid.times)
     return Functional(engine, layout, problem.cost(grid.end), memory, limits)

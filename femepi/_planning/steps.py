@@ -17,7 +17,7 @@ from femepi._planning.scenarios.bench import Bench, Plan, merged
 from femepi._planning.scenarios.team import CENTRAL, Team
 from femepi._simulation.limits import Samples
 from femepi._simulation.records.case import Simulation
-from femepi._simulation.running import probed, record, watched
+from femepi._simulation.running import chosen_baseline, probed, record, watched
 from femepi._simulation.time.stepping import Probe, StepChooser, error_between, suits_aside
 
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
@@ -104,6 +104,9 @@ class Steps:
     @cached_property
     def _own(self) -> dict[int, Grid]:
         confirmed = self._confirmed and self._confirmed.result()
+        if not confirmed and self._numbers == [CENTRAL] and not self._team.problem.study.step:
+            confirmed, case = chosen_baseline(self._chooser)
+            self._baseline = (replace(confirmed, error=None), case)
         grids = [confirmed] if confirmed else self._team.each(Bench.choose, self._numbers)
         return dict(zip(self._numbers, grids, strict=True))
 

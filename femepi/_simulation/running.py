@@ -28,8 +28,23 @@ from femepi._simulation.time.stepping import Probe, StepChooser, probe_of
 def run_baseline(problem: Problem) -> Record:
     check_study(problem)
     chooser = StepChooser(problem, latest_end(problem.study))
-    case = record(problem, problem.baseline, {}, chooser.choose(), "baseline", chooser)
-    return Record(problem.study, case)
+    return Record(problem.study, chosen_baseline(chooser)[1])
+
+
+def chosen_baseline(chooser: StepChooser) -> tuple[Grid, Simulation]:
+    """The steps, and the baseline on them. The trial run that was accepted serves as its record."""
+    problem, latest = chooser.problem, dict[Grid, Simulation]()
+
+    def run(grid: Grid) -> Probe:
+        latest.clear()
+        case, probe = probed(problem, problem.baseline, {}, grid, "baseline", chooser)
+        latest[replace(grid, error=None)] = case
+        return probe
+
+    grid = chooser.choose(baseline=run)
+    if (steps := replace(grid, error=None)) not in latest:
+        run(steps)
+    return grid, replace(latest[steps], time_error=grid.error)
 
 
 def run_plan(

@@ -75,7 +75,8 @@ class Bench:
     def functional(self, number: int, stage: Stage) -> Functional:
         if number not in self._members or self._members[number][0] != stage:
             self._members.pop(number, None)
-            whole = functional_of(self.problem(number, stage.coarse), stage.grid)
+            chooser = None if stage.coarse else self._choosers.get(number)
+            whole = functional_of(self.problem(number, stage.coarse), stage.grid, None, chooser)
             own = replace(
                 whole, limits=stage.kept(whole.limits), memory=stage.memory or whole.memory
             )

@@ -115,11 +115,16 @@ class StepChooser:
             self._segments.weigh(fastest_rates(problem, "min", self._segments.edges), first)
 
     def choose(
-        self, schedules: Mapping[str, Schedule] | None = None, *, at_bounds: bool = False
+        self,
+        schedules: Mapping[str, Schedule] | None = None,
+        *,
+        at_bounds: bool = False,
+        baseline: Callable[[Grid], Probe] | None = None,
     ) -> Grid:
         """The grid for the baseline, and for fixed controls and `schedules` if there are any.
 
         With `at_bounds`, it is stable for any plan, however large the controls' bounds are.
+        `baseline` makes that case's run on each grid that may be chosen, so that it can be kept.
         """
         problem, step = self.problem, self.problem.study.step
         if step is not None:
@@ -133,7 +138,8 @@ class StepChooser:
             @cache
             def probes(own: Grid) -> list[Probe]:
                 advance(1, f"{own.lengths.max():.3g}")
-                return [self.probe(*case, own) for case in cases]
+                idle = baseline(own) if baseline and own is grid else self.probe(*cases[0], own)
+                return [idle, *(self.probe(*case, own) for case in cases[1:])]
 
             while True:
                 try:
