@@ -25,7 +25,7 @@ def cases_of(grid: Mapping[str, Iterable[Unchecked]]) -> list[dict[str, Unchecke
         raise InputError("the grid is empty. Give values for a key, such as parameters.beta.")
     _require_apart(axes)
     _require_few(math.prod(map(len, axes.values())))
-    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    return list(map(dict, product(*([(key, v) for v in own] for key, own in axes.items()))))
 
 
 def parse_grid(texts: Sequence[str]) -> dict[str, list[Unchecked]]:

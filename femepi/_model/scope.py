@@ -30,6 +30,7 @@ from femepi._model.operators import (
 from femepi._model.parse import names_in
 
 Datum = Any  # a `Value` or a `LinearMap`: only the SymPy expression that names it tells which
+Known = Mapping[str, Datum]
 LIFTED = "lifted "  # starts the names of operators and of their arguments
 
 
@@ -146,7 +147,7 @@ class Scope:
     def evaluate(self, expression: sympy.Expr, bound: Mapping[str, Value] | None = None) -> Floats:
         """A constant comes as a scalar, which broadcasts as an array does."""
         if expression.is_Number:
-            return _number(expression)
+            return _evaluate(expression, {}, set())
         scope, (plain,) = self.lifted([expression])
         known = _values(scope, [plain], bound or {})
         with np.errstate(all="ignore"):
@@ -281,38 +282,51 @@ def _in_order(graph: tuple[tuple[str, frozenset[str]], ...]) -> tuple[str, ...]:
 
 
 @lru_cache(maxsize=4096)
-def _number(node: sympy.Expr) -> Datum:
-    return np.float64(float(node))
-
-
-@lru_cache(maxsize=4096)
 def _partial(expression: sympy.Expr, name: str) -> sympy.Expr:
     return expression.diff(sympy.Symbol(name))
 
 
-def _evaluate(node: sympy.Expr, known: Mapping[str, Datum], guarded: set[str]) -> Datum:
+def _evaluate(node: sympy.Expr, known: Known, guarded: set[str]) -> Datum:
+    return _evaluator(node)(known, guarded)
+
+
+@lru_cache(maxsize=16384)
+def _evaluator(node: sympy.Expr) -> Callable[[Known, set[str]], Datum]:
+    """Asking SymPy what a node is takes longer than the arithmetic, so it is asked once."""
     if node.is_Symbol:
-        return known[node.name]
+        name = node.name
+        return lambda known, guarded: known[name]
     if not node.args:
-        return _number(node)
-    parts = [_evaluate(part, known, guarded) for part in node.args]
+        number = np.float64(float(node))
+        return lambda known, guarded: number
+    parts = list(map(_evaluator, node.args))
+    if not node.is_Pow:
+        apply = _operation(node)
+        return lambda known, guarded: apply(*[part(known, guarded) for part in parts])
+    names = _needs(node.base)
+
+    def power(known: Known, guarded: set[str]) -> Datum:
+        base, exponent = (part(known, guarded) for part in parts)
+        if names.isdisjoint(guarded):
+            return np.power(base, exponent)
+        return np.where(np.abs(base) <= EMPTY, np.equal(exponent, 0), np.power(base, exponent))
+
+    return power
+
+
+def _operation(node: sympy.Expr) -> Callable[..., Datum]:
     if node.is_Add or node.is_Mul:
-        return reduce(operator.add if node.is_Add else operator.mul, parts)
+        join = operator.add if node.is_Add else operator.mul
+        return lambda *parts: reduce(join, parts)
     if isinstance(node, Applied):
-        return parts[0](*parts[1:])
-    if node.is_Pow:
-        power = np.power(*parts)
-        if not _needs(node.base).isdisjoint(guarded):
-            return np.where(np.abs(parts[0]) <= EMPTY, np.equal(parts[1], 0), power)
-        return power
+        return operator.call
     if isinstance(node, Given):
-        return node.course.at(parts[1], parts[0])
+        return lambda column, time: node.course.at(time, column)
     if isinstance(node, Pick):
-        return np.select([np.equal(parts[0], k) for k in range(len(parts) - 1)], parts[1:])
+        return lambda at, *each: np.select([np.equal(at, k) for k in range(len(each))], each)
     if isinstance(node, Below | AtMost):
-        return 1.0 * (np.less if isinstance(node, Below) else np.less_equal)(*parts)
-    if isinstance(node, Whole):
-        return np.floor(parts[0])
+        holds = np.less if isinstance(node, Below) else np.less_equal
+        return lambda left, right: 1.0 * holds(left, right)
     if isinstance(node, Remainder):
-        return parts[0] - parts[1] * np.floor(np.divide(*parts))
-    return getattr(np, node.func.__name__)(*parts)
+        return lambda whole, part: whole - part * np.floor(np.divide(whole, part))
+    return np.floor if isinstance(node, Whole) else getattr(np, node.func.__name__)

@@ -13,6 +13,7 @@ from typing import Any
 from femepi._native.compiler import Routine, assembled, generated
 from femepi._native.emitter import INT, Array, Cell, Emitter, Value
 from femepi._native.ordering import BLOCK
+from femepi._native.vectors import larger
 
 Number = Any  # an array of NumPy's, or a `Value`
 Read = Callable[[int], Number]
@@ -165,7 +166,7 @@ class _Writer:
                     for c in law.columns:
                         totals[c].value += inward * far[c] - outward * near[c]
                     over, under = new.outward - high * old.outward, low * old.outward - new.outward
-                    beyond[k].value += _larger(_larger(over, under), code.zeros(BLOCK))
+                    beyond[k].value += larger(larger(over, under), code.zeros(BLOCK))
             per_mass = self._near(self.per_mass)
             for c in self.columns:
                 into[self._place(c)] = per_mass * totals[c].value
@@ -173,11 +174,11 @@ class _Writer:
                 cell.value * per_mass * self._near(self.per_resident) for cell in beyond.values()
             ]
             for cell, rate in zip(worst.values(), rates, strict=True):
-                cell.value = _larger(rate, cell.value)
-            excess.value += (longer * reduce(_larger, rates) > most).select(1.0, 0.0) - share
+                cell.value = larger(rate, cell.value)
+            excess.value += (longer * reduce(larger, rates) > most).select(1.0, 0.0) - share
         failed = (excess.value.reduced() > 0.0).select(1, 0)
         for k, cell in worst.items():
-            strains[k] = strain = code.reals[0] * cell.value.reduced(_larger) / most
+            strains[k] = strain = code.reals[0] * cell.value.reduced(larger) / most
             failed = (strain > 1.0).select(1, failed)
         return failed
 
@@ -334,7 +335,3 @@ class _Writer:
 
     def _output(self, output: int) -> Value:
         return (self.packet * self.layout.outputs + output) * BLOCK
-
-
-def _larger(a: Value, b: Value) -> Value:
-    return (a > b).select(a, b)

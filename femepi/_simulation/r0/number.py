@@ -261,15 +261,16 @@ def _linearised(problem: Problem, known: dict[str, Value]) -> tuple[Slopes, Slop
         both = (flow.source, flow.leaving, 1), (flow.target, flow.arriving, -1)
         ends = [(end, rate, sign) for end, rate, sign in both if end and end in infected]
         for name in sorted(scope.reach([flow.rate]) & set(infected)) if ends else ():
-            slope = scope.slope(flow.rate, name, known)
-            if not np.isfinite(slope).all() or (flow in new and _steep(problem, flow, name, known)):
+            added: list[Floats] = []
+            for end, rate, sign in ends:
+                slopes, sign = (births, 1) if flow in new else (transitions, sign)
+                added += slopes.add(end, name, rate, sign)
+            finite = all(np.isfinite(slope).all() for slope in added)
+            if not finite or (flow in new and _steep(problem, flow, name, known)):
                 raise InputError(
                     f"R0 is not defined, as the flow {shown(flow.text)} has no finite slope at "
                     f"{name} = 0."
                 )
-            for end, rate, sign in ends:
-                slopes, sign = (births, 1) if flow in new else (transitions, sign)
-                slopes.add(end, name, rate, sign)
     for row in set(infected) & set(problem.borders.names):
         for name in infected:
             transitions.add(row, name, problem.borders.outflow(row))

@@ -36,8 +36,8 @@ class Slopes:
     _distant: list[tuple[int, int, float, Callable]] = field(default_factory=list)
     _lumped: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
-    def add(self, row: str, column: str, expression: sympy.Expr, sign: float = 1.0) -> bool:
-        """Add the expression's slope in one compartment to another's row. Is any of it not zero?"""
+    def add(self, row: str, column: str, expression: sympy.Expr, sign: float = 1.0) -> list[Floats]:
+        """Add the expression's slope in one compartment to another's row. Returns what is not 0."""
         count, groups, sites = len(self.names), self.groups, self.space.sites
         i, j = self.names.index(row), self.names.index(column)
         change = self.scope.linearised(expression, column, self.known)
@@ -58,7 +58,7 @@ class Slopes:
             stores.append(self._lumped)
         for store in stores:
             store |= {key: store.get(key, 0) + values for key, values in found.items()}
-        return bool(found)
+        return list(found.values())
 
     @property
     def remainder(self) -> Callable[[Floats], Floats] | None:

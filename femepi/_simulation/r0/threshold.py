@@ -17,7 +17,7 @@ def check_threshold(operator: NextGeneration, jacobian: Entries, names: Sequence
     """Raise unless R0 and the growth rate of the linearised system, `jacobian`, agree.
 
     Where that system is F - V, with no negative birth or transfer, they agree by the theorem that
-    defines R0, with any movement. Otherwise, and always well mixed, they are compared node by node.
+    defines R0, with any movement. Otherwise they are compared node by node.
     """
     feeds = [(names[column], names[row]) for row, column in jacobian]
     active = [names[k] for k in operator.active]
@@ -27,7 +27,7 @@ def check_threshold(operator: NextGeneration, jacobian: Entries, names: Sequence
     kept = [k for k, name in enumerate(names) if name in looped]
     regular = looped <= set(active) and all(v.min() >= 0 for v in operator.births.values())
     regular &= all(v.max() <= 0 for (i, j), v in operator.transitions.items() if i != j)
-    if not kept or (regular and operator.space.domain is not None):
+    if not kept or (regular and (operator.space.domain or _is_split(operator, jacobian, kept))):
         return
     nodes = np.flatnonzero(operator.people > 0)
     nodes = nodes[:: 1 + len(nodes) * len(kept) ** 2 // _MOST_ENTRIES]
@@ -46,3 +46,13 @@ def check_threshold(operator: NextGeneration, jacobian: Entries, names: Sequence
             f"small outbreak {'grows' if growth[k] > 0 else 'dies out'}, at the rate "
             f"{abs(growth[k]):.3g}. {remedy}"
         )
+
+
+def _is_split(operator: NextGeneration, jacobian: Entries, kept: Sequence[int]) -> bool:
+    """Whether the linearised system is F - V among these compartments."""
+    matrices = (jacobian, operator.births, operator.transitions)
+    for key in filter(set(kept).issuperset, set().union(*matrices)):
+        whole, born, lost = (matrix.get(key, 0.0) for matrix in matrices)
+        if not np.all(np.abs(whole - born + lost) <= 1e-12 * (np.abs(born) + np.abs(lost))):
+            return False
+    return True
