@@ -8,8 +8,7 @@ import numpy as np
 from femepi._base.arrays import Floats, Ints
 from femepi._fem.movement import Movement
 from femepi._fem.space import Elimination, Space
-from femepi._native import substitution
-from femepi._native.compiler import native
+from femepi._native import products, substitution
 from femepi._native.factor import Factor, Pattern, Side, interleaved
 from femepi._native.packing import Packing, aligned
 from femepi._native.script import Operand, Script
@@ -109,16 +108,16 @@ class Implicit:
         return sum({id(array): array.nbytes for array in arrays}.values())
 
     def solve(self, script: Script, state: Operand, *, transposed: bool = False) -> None:
-        direct = [group for group in self._groups if group.detour is None]
-        _substitute(script, self._packing, direct, state, self._width, transposed)
+        if direct := [group for group in self._groups if group.detour is None]:
+            _substitute(script, self._packing, direct, state, self._width, transposed)
         for group in self._groups:
             if detour := group.detour:
                 count = len(group.columns)
                 self._copy(script, detour, [detour.own, detour.whole, detour.state, state])
-                self._wait(script)
+                script.barrier()
                 own = replace(group, columns=tuple(range(count)))
                 _substitute(script, detour.packing, [own], detour.state, count, transposed)
-                self._wait(script)
+                script.barrier()
                 self._copy(script, detour, [detour.whole, detour.own, state, detour.state])
 
     def _copy(self, script: Script, detour: _Detour, arrays: list[Operand]) -> None:
@@ -126,11 +125,7 @@ class Implicit:
         block = self._packing.lanes * self._width
         for task, part in enumerate(self._packing.parts):
             span = np.searchsorted(detour.whole, np.multiply(part.blocks, block)).tolist()
-            script.add(task, native("products", "place"), [*span, *arrays], [1.0])
-
-    def _wait(self, script: Script) -> None:
-        if len(self._packing.parts) > 1:
-            script.barrier()
+            script.add(task, products.placing(True), [*span, *arrays])
 
 
 def _in_shared_passes(groups: Sequence[_Group]) -> list[_Group]:
@@ -173,13 +168,11 @@ def _substitute(
     for part in inner:
         for group in groups:
             add(part, part, group, up=False)
-    if inner and groups:
-        script.barrier()
+    script.barrier()
     for task, group in enumerate(groups):
         add(task if inner else 0, separators, group, up=False)
         add(task if inner else 0, separators, group, up=True)
-    if inner and groups:
-        script.barrier()
+    script.barrier()
     for part in inner:
         for group in groups:
             add(part, part, group, up=True)

@@ -119,15 +119,12 @@ class Exchange:
         self, script: Script, space: Space, source: Floats, target: Operand, *, transposed: bool
     ) -> None:
         gather, spread = self._ends[transposed]
-        columns, shared = source.shape[1], len(space.packing.parts) > 1
-        gathered = np.zeros((self._matrix.size, columns))
-        if shared:
-            script.barrier()
+        gathered = np.zeros((self._matrix.size, source.shape[1]))
+        script.barrier()
         _add_sparse(script, gather, source, gathered)
         mixed = self._matrix.add(script, gathered, transposed=transposed != self._turned)
         _add_sparse(script, spread, mixed, target)
-        if shared:
-            script.barrier()
+        script.barrier()
 
     @cached_property
     def _ends(self) -> list[tuple[sparse.csr_array, sparse.csr_array]]:
@@ -159,16 +156,14 @@ class PoolMatrix:
         target = aligned((columns, len(stored) * rows))
         tasks = int(np.clip(stored.size // _TASK_ENTRIES, 1, _MOST_TASKS))
         spans = pairwise(np.linspace(0, len(stored), tasks + 1).round().astype(int).tolist())
-        if tasks > 1:
-            script.barrier()
+        script.barrier()
         for task, span in enumerate(spans):
             for first in range(0, columns, products.MOST_COLUMNS):
                 count = min(products.MOST_COLUMNS, columns - first)
                 sizes = [*span, self.size, first, columns, target.shape[1]]
                 routine = products.dense_product(count, rows, stored.itemsize == 4)
                 script.add(task, routine, [*sizes, stored, source, target])
-        if tasks > 1:
-            script.barrier()
+        script.barrier()
         return target.T
 
     def _store(self, transposed: bool, rows: int) -> Floats | sparse.csr_array:
@@ -270,5 +265,5 @@ def _add_sparse(script: Script, matrix: sparse.csr_array, source: Floats, target
     indices = [array.astype(np.int32, copy=False) for array in (matrix.indptr, matrix.indices)]
     strides = [stride // 8 for stride in source.strides]
     held = source if source.flags.c_contiguous else source.T
-    args = [matrix.shape[0], source.shape[1], *strides, *indices, matrix.data, held, target]
-    script.add(0, products.sparse_product(), args)
+    args = [0, matrix.shape[0], source.shape[1], *strides, *indices, matrix.data, held, target]
+    script.add(0, products.sparse_product(False), args)

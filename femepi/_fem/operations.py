@@ -9,9 +9,10 @@ from scipy import sparse
 from femepi._base.arrays import Floats, Ints
 from femepi._fem.system import Addressing, System
 from femepi._model.operators import NODES, SITES, ZONES
-from femepi._native.compiler import Routine, native
+from femepi._native.compiler import Routine
 from femepi._native.kernels import ABSENT, SCATTERED, kernel
 from femepi._native.packing import aligned
+from femepi._native.products import sparse_product
 from femepi._native.script import Moving, Operand, Script
 from femepi._native.vectors import combination, inspection
 
@@ -188,8 +189,8 @@ class Operations:
         block = self.width * self.packing.lanes
         for task, part in enumerate(self.packing.parts):
             rows = (part.blocks[0] * block, part.blocks[1] * block)
-            args = [*rows, *indices, matrix.data, target, source]
-            script.add(task, native("products", "multiply"), args, [1.0])
+            args = [*rows, 1, 1, 0, *indices, matrix.data, source, target]
+            script.add(task, sparse_product(True), args)
 
     def gathered(self, by_patch: Floats) -> np.ndarray | float:
         """A gradient in the plan, from one in the zonal controls by step and patch."""
@@ -211,10 +212,6 @@ class Operations:
         steps, _, *rest = sums.shape
         by_patch = sums.reshape(steps, -1, self.program.groups, *rest)
         return self.packing.by_zone(by_patch).reshape(steps, -1, *rest)
-
-    def barrier(self, script: Script) -> None:
-        if len(self.packing.parts) > 1:
-            script.barrier()
 
     def _addresses(self, columns: Ints) -> tuple[tuple[bool, ...], list[np.ndarray]]:
         """Which controls are even in each zone, and their columns by patch, packet and lane."""

@@ -167,7 +167,7 @@ class StepWriter:
         scaled = [None if matrix is None else self.implicit_time * matrix for matrix in operators]
         remainder, time, stretches = self.remainder, self.implicit_time, seeds[:, -1]
         # No part may move `change` on before every part has passed its check.
-        self.operations.barrier(script)
+        script.barrier()
         for k, stage in enumerate(scheme.stages):
             if k:
                 combine(script, changes[k], self._terms(stage, changes, rates, len(change)))

@@ -1,17 +1,18 @@
 """Operators in expressions: linear maps between places or groups, which no single site can compute.
 
-Each is spelled out in terms of `Applied`, whose first argument names a `LinearMap` in a scope's
-data. The spaces in those names keep them apart from users' names.
+Each is spelled out in terms of `Applied`, whose first argument names a map in a scope's data. A map
+has a `layout`, and is called with values that broadcast to (groups, sites) and then its settings.
+The spaces in the maps' names keep them apart from users' names.
 """
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import ClassVar, Protocol, runtime_checkable
+from typing import ClassVar
 
 import sympy
 from sympy.printing.printer import Printer
 
-from femepi._model.functions import Below, Pick, Value
+from femepi._model.functions import Below, Pick
 
 # Where a map takes its operand and gives its result: means at the nodes, integrals over zones
 # (and one result for each zone), or values at the sites.
@@ -22,14 +23,6 @@ ARRIVING, VISITING = "map arriving", "map visiting"
 SHARE = "commuting share"
 AWAY = "commuters per resident"
 HOMES = "residents in region"  # a density that integrates to 1 over each region
-
-
-@runtime_checkable
-class LinearMap(Protocol):
-    layout: str
-
-    def __call__(self, values: Value, *settings: Value) -> Value:
-        """Its result at the sites, from values that broadcast to (groups, sites)."""
 
 
 class Operator(sympy.Function):

@@ -29,7 +29,7 @@ from femepi._model.operators import (
 )
 from femepi._model.parse import names_in
 
-Datum = Any  # a `Value` or a `LinearMap`: only the SymPy expression that names it tells which
+Datum = Any  # a `Value` or a linear map: only the SymPy expression that names it tells which
 Known = Mapping[str, Datum]
 LIFTED = "lifted "  # starts the names of operators and of their arguments
 

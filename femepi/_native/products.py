@@ -8,16 +8,26 @@ GROUPS_AT_ONCE = 8
 
 
 @generated
-def sparse_product() -> str:
-    """target[i, c] = Σ matrix[i, j] source[j * across + c * along], for compressed rows."""
+def sparse_product(adding: bool) -> str:
+    """target[i, c] = Σ matrix[i, j] source[j * across + c * along], in some compressed rows."""
     code = Emitter()
-    rows, columns, across, along = code.take(4)
+    rows, (columns, across, along) = code.take(2), code.take(3)
     (start, index), (entries, source, target) = code.arrays(2, INT), code.arrays(3)
-    with code.loop(0, rows) as row, code.loop(0, columns) as column:
-        total = Cell(code, code.value(0.0))
+    with code.loop(*rows) as row, code.loop(0, columns) as column:
+        total = Cell(code, target[row * columns + column] if adding else code.value(0.0))
         with code.loop(start[row], start[row + 1]) as k:
             total.value += entries[k] * source[index[k] * across + column * along]
         target[row * columns + column] = total.value
+    return code.finish()
+
+
+@generated
+def placing(copied: bool) -> str:
+    """target[into[k]] = source[out_of[k]], or else zero, for some k."""
+    code = Emitter()
+    span, (into, out_of), (target, source) = code.take(2), code.arrays(2, INT), code.arrays(2)
+    with code.loop(*span) as k:
+        target[into[k]] = source[out_of[k]] if copied else 0.0
     return code.finish()
 
 

@@ -58,7 +58,7 @@ class Script:
         self._phases[-1].setdefault(task, []).append((routine, args, reals))
 
     def barrier(self) -> None:
-        """What follows waits for all that came before."""
+        """What follows waits for all that came before. With a single task, that costs nothing."""
         if self._phases[-1] or len(self._phases) == 1:
             self._phases.append({})
 
@@ -77,6 +77,8 @@ class Script:
         """Each task's first call; each call's routine, arguments and operands that move."""
         tasks = 1 + max(task for phase in self._phases for task in phase)
         lists = [phase.get(task, []) for phase in self._phases for task in range(tasks + 1)]
+        if tasks == 1:
+            lists = [[call for calls in lists for call in calls], []]
         starts = np.array([0, *accumulate(map(len, lists[:-1]))], np.int64).reshape(-1, tasks + 1)
         flat = [call for calls in lists for call in calls]
         given = [arg for _, args, _ in flat for arg in args]

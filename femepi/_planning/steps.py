@@ -17,7 +17,7 @@ from femepi._planning.scenarios.bench import Bench, Plan, merged
 from femepi._planning.scenarios.team import CENTRAL, Team
 from femepi._simulation.limits import Samples
 from femepi._simulation.records.case import Simulation
-from femepi._simulation.running import chosen_baseline, probed, record, watched
+from femepi._simulation.running import chosen_baseline, watched
 from femepi._simulation.time.stepping import Probe, StepChooser, error_between, suits_aside
 
 _OVERSHOOT = 6e-4  # of a constraint with half the step, which leaves it within 0.1% with any step
@@ -61,10 +61,9 @@ class Steps:
         return merged(list(self._own.values()))
 
     def baseline(self, grid: Grid) -> Simulation:
-        problem, steps = self._team.problem, replace(grid, error=None)
+        steps = replace(grid, error=None)
         if self._baseline is None or self._baseline[0] != steps:
-            case = record(problem, problem.baseline, {}, steps, "baseline", self._chooser)
-            self._baseline = (steps, case)
+            self._baseline = (steps, self._run(None, steps)[0])
         return self._baseline[1]
 
     def controlled(self, plan: Plan, grid: Grid) -> Simulation:
@@ -125,7 +124,7 @@ class Steps:
         problem, chooser = self._team.problem, self._chooser
         with suppress(FemepiError):
             for _ in range(2):
-                run, probe = probed(problem, problem.baseline, {}, grid, "baseline")
+                run, probe = self._run(None, grid)
                 finer = chooser.probe(problem.baseline, {}, grid.finer())
                 if (error := error_between(probe, finer, chooser.order)) <= chooser.tolerance:
                     self._baseline = (replace(grid, error=None), run)
@@ -136,10 +135,14 @@ class Steps:
     def _case_of(self, plan: Plan, grid: Grid) -> _Case:
         if self._case is not None and self._case.is_of(plan, grid):
             return self._case
-        problem = self._team.problem
         self._team.bench.release(CENTRAL)
-        run = partial(probed, problem, problem.controlled, plan, grid, "controlled", self._chooser)
-        return self._begin(plan, grid, run)
+        return self._begin(plan, grid, partial(self._run, plan, grid))
+
+    def _run(self, plan: Plan | None, grid: Grid) -> tuple[Simulation, Probe]:
+        """Without a plan, the baseline."""
+        problem, label = self._team.problem, "baseline" if plan is None else "controlled"
+        system = problem.baseline if plan is None else problem.controlled
+        return watched(problem, *self._chooser.engine(system, grid), plan or {}, label)
 
     def _begin(self, plan: Plan, grid: Grid, run: Callable[[], tuple[Simulation, Probe]]) -> _Case:
         if self._case is not None:

@@ -37,7 +37,7 @@ def chosen_baseline(chooser: StepChooser) -> tuple[Grid, Simulation]:
 
     def run(grid: Grid) -> Probe:
         latest.clear()
-        case, probe = probed(problem, problem.baseline, {}, grid, "baseline", chooser)
+        case, probe = watched(problem, *chooser.engine(problem.baseline, grid), {}, "baseline")
         latest[replace(grid, error=None)] = case
         return probe
 
@@ -110,32 +110,11 @@ def frame_steps(grid: Grid, frames: int) -> list[int]:
 
 
 def record(
-    problem: Problem,
-    system: System,
-    schedules: Mapping[str, Schedule],
-    grid: Grid,
-    label: str,
-    chooser: StepChooser | None = None,
+    problem: Problem, system: System, schedules: Mapping[str, Schedule], grid: Grid, label: str
 ) -> Simulation:
-    """Run one case, keeping its totals at every step and its fields at the frames.
-
-    The `chooser` of the grid may still have an engine for it.
-    """
-    return probed(problem, system, schedules, grid, label, chooser)[0]
-
-
-def probed(
-    problem: Problem,
-    system: System,
-    schedules: Mapping[str, Schedule],
-    grid: Grid,
-    label: str,
-    chooser: StepChooser | None = None,
-) -> tuple[Simulation, Probe]:
-    """A case's record, and what an estimate of its error needs of the same run."""
-    engine, layout = (chooser or problem).engine(system, grid)
-    case, probe = watched(problem, engine, layout, schedules, label, engine.run)
-    return replace(case, time_error=grid.error), probe
+    """Run one case, keeping its totals at every step and its fields at the frames."""
+    case, _ = watched(problem, *problem.engine(system, grid), schedules, label)
+    return replace(case, time_error=grid.error)
 
 
 def watched(
@@ -144,9 +123,9 @@ def watched(
     layout: Controls,
     schedules: Mapping[str, Schedule],
     label: str,
-    run: Callable[[Floats, Watch], Series],
+    run: Callable[[Floats, Watch], Series] | None = None,
 ) -> tuple[Simulation, Probe]:
-    """The same from any way to `run` this engine, such as one that also serves a gradient."""
+    """A case's record, and what an estimate of its error needs. `run` may also serve a gradient."""
     study, space, system, grid = problem.study, problem.space, engine.system, engine.grid
     plan, times = layout.sample(schedules), grid.times
     steps = frame_steps(grid, study.output._frames_on(space.nodes * problem.groups.count))
@@ -154,7 +133,7 @@ def watched(
     # On one node the totals are the fields, and stopping at frames would cost more than the run.
     in_totals = study.domain is None and not (problem.fixed or problem.groups)
     with progress.task(label, grid.steps) as advance:
-        series = run(plan, Watch(() if in_totals else steps, frames.keep, advance))
+        series = (run or engine.run)(plan, Watch(() if in_totals else steps, frames.keep, advance))
     if in_totals:
         frames.take(series)
     limits = problem.located_limits(times)

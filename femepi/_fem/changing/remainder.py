@@ -73,7 +73,7 @@ class Remainder:
         elif guarded:
             self._add(script, "signs", [outputs, frozen.slack])
         if self.counts(scheme, k):
-            self._operations.barrier(script)
+            script.barrier()
             self._product(script, [outputs, frozen.outputs, state, self._remainder(k)], guarded)
 
     def tangent(
@@ -93,7 +93,7 @@ class Remainder:
             for way in range(ways):
                 self._hand_over(script, own[way], shared[way], onward=True)
         if varies or self.counts(scheme, k):
-            self._operations.barrier(script)
+            script.barrier()
         for way, into in enumerate(self._remainder(k, ways) if self.counts(scheme, k) else ()):
             self._product(script, [outputs, frozen, change[way], into])
             if varies:
@@ -129,15 +129,11 @@ class Remainder:
         if steered:
             self._clear(script, own)
         if self.counts(scheme, k):
-            costate, users = (
-                self._buffer("remainder cotangent", k),
-                zip(scheme.stages, pulled, strict=True),
-            )
-            uses = [
-                (dt * user.remainders[k], array) for user, array in users if k in user.remainders
-            ]
+            costate = self._buffer("remainder cotangent", k)
+            users = zip(scheme.stages, pulled, strict=True)
+            uses = [(dt * u.remainders[k], array) for u, array in users if k in u.remainders]
             self._operations.combine(script, costate, uses)
-            self._operations.barrier(script)
+            script.barrier()
             if steered:
                 self._add(script, "adjoint", [self.outputs(k), state, costate, own], 1.0)
                 self._add(script, "adjoint", [self._frozen.outputs, state, costate, shared], -1.0)
@@ -148,23 +144,19 @@ class Remainder:
     def pull_state(self, script: Script, scheme: Scheme, k: int, into: Floats) -> None:
         """After that kernel: add what the remainder gives to the stage's cotangent."""
         if self.counts(scheme, k):
-            args = [
-                self.outputs(k),
-                self._frozen.outputs,
-                self._buffer("remainder cotangent", k),
-                into,
-            ]
+            costate = self._buffer("remainder cotangent", k)
+            args = [self.outputs(k), self._frozen.outputs, costate, into]
             self._add(script, "transposed", args, 1.0)
             if k == 0:
-                self._operations.barrier(script)  # the next step writes over these outputs
+                script.barrier()  # the next step writes over these outputs
 
     def pull_solve(self, script: Script, time: float, state: Operand, costate: Floats) -> None:
         """After a transposed solve: the transpose of `tangent_of_solve`."""
         if self._changing.steered:
-            self._operations.barrier(script)
+            script.barrier()
             args = [self._frozen.outputs, state, costate, self.output_cotangent("frozen")]
             self._add(script, "adjoint", args, time)
-            self._operations.barrier(script)
+            script.barrier()
 
     def _varies(self, stretches: Floats) -> bool:
         return self._changing.steered or self._changing.estimated or bool(stretches.any())
@@ -181,9 +173,8 @@ class Remainder:
             limits, strains = _NO_LIMITS, self._buffer("no strains", shape=strains.shape)
         own = routine(self._layout, "product")
         for task, part in enumerate(self._operations.packing.parts):
-            script.add(
-                task, own, [*part.blocks, *self._tables, *args, limits, strains[task]], [guarded]
-            )
+            operands = [*part.blocks, *self._tables, *args, limits, strains[task]]
+            script.add(task, own, operands, [guarded])
 
     def _hand_over(self, script: Script, own: Floats, shared: Floats, *, onward: bool) -> None:
         arrays = (self._frozen.marks, own, shared)

@@ -12,7 +12,7 @@ import numpy as np
 from femepi._base.arrays import Floats
 from femepi._fem.schemes import Scheme
 from femepi._fem.system import System
-from femepi._native.compiler import native
+from femepi._native.products import placing
 from femepi._native.script import Operand, Script
 
 
@@ -116,8 +116,7 @@ class Pins:
         arrays = [self._places, self._places, target, target if source is None else source]
         for task, (first, last) in enumerate(self._spans):
             if first < last:
-                args = [int(first), int(last), *arrays]
-                script.add(task, native("products", "place"), args, [float(source is not None)])
+                script.add(task, placing(source is not None), [int(first), int(last), *arrays])
 
 
 def _time(scheme: Scheme, k: int) -> float:
