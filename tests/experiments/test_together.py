@@ -60,6 +60,17 @@ SWEEPS = {
         {**BETAS, "parameters.v": [0.01, 3]},
         None,
     ),
+    "rates in time": (
+        lambda: seir(
+            "R -> S: R*waning*(1 + sin(t/9))",
+            parameters={
+                "waning": {"times": [0, 20.5, 70], "values": [1e-2, 0, 0.1], "between": "lines"}
+            },
+        ),
+        GAMMAS,
+        0,
+    ),
+    "euler": (lambda: seir(scheme="euler", step=0.1), GAMMAS, 0),
     "moving jump": (
         lambda: seir("S -> R: 0.01*S*(t > day)", parameters={"day": 1}),
         {"parameters.day": np.linspace(5, 40, 8)},
