@@ -21,12 +21,12 @@ from femepi._geometry.maps.places import Place, place_of
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import polygonal
 from femepi._geometry.maps.towns import Town
-from femepi._geometry.meshes import grading
+from femepi._geometry.meshes import grading, simplifying
 from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.placing import in_districts
 from femepi._geometry.people.spreading import natural_widths
-from femepi._geometry.plane import PlaneMap
+from femepi._geometry.plane import meshed
 
 _PROJECTION = Projection(lon=-9.0, lat=29.0)
 _EVEN_SHARE = 0.01  # of each region's people, laid evenly so that no land is empty
@@ -44,8 +44,8 @@ def morocco(
     size = checked_size(10 if size is None else size, shapely.area(faces).sum(), 0)
 
     def build(size_at: grading.SizeField | None) -> Terrain:
-        layout = PlaneMap.of_faces(faces, owner, names, size, size_at, _PROJECTION, bundled_towns())
-        domain = layout.meshed(size, extras.regions, size_at).with_aliases(extras.aliases)
+        outline, districts = simplifying.simplified(faces, owner, names, size, size_at)
+        domain = meshed(outline, districts, size, size_at, extras, _PROJECTION, bundled_towns())
         domain = replace(domain, places=_places())
         return altered(domain, population=_census_density(domain, extent, f"population_{census}"))
 

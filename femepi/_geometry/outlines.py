@@ -18,13 +18,13 @@ from femepi._geometry.maps.naming import district_names, label_of
 from femepi._geometry.maps.places import place_of
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import polygonal
-from femepi._geometry.meshes import grading
+from femepi._geometry.meshes import grading, simplifying
 from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people import population
 from femepi._geometry.people.census import read_towns
 from femepi._geometry.people.counts import populated
-from femepi._geometry.plane import PlaneMap
+from femepi._geometry.plane import meshed
 
 _NOTABLE_CHANGE = 0.005  # of the area
 _LEAST_OWN_SHARE = 0.03  # a feature with less outside smaller ones is their parent
@@ -85,9 +85,9 @@ def outline_domain(
     places += [place_of(None, row) for row in drawn.left_out]
 
     def build(size_at: grading.SizeField | None) -> Terrain:
-        layout = PlaneMap.of_faces(faces, owner, names, size, size_at, drawn.projection, gazetted)
-        domain = replace(layout.meshed(size, extras.regions, size_at), places=tuple(places))
-        return populated(domain.with_aliases(extras.aliases), extras.people, named)
+        outline, shapes = simplifying.simplified(faces, owner, names, size, size_at)
+        domain = meshed(outline, shapes, size, size_at, extras, drawn.projection, gazetted)
+        return populated(replace(domain, places=tuple(places)), extras.people, named)
 
     domain = grading.graded(build, size, *sizing)
     area = shapely.area(faces[owner != coverage.OUTSIDE]).sum()

@@ -1,100 +1,59 @@
 """From districts in the plane and users' regions to a meshed domain."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import shapely
 
 from femepi._base import checks
 from femepi._base.arrays import Floats, Ints
-from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError
 from femepi._geometry.extras import Extras
 from femepi._geometry.maps.coordinates import LARGEST_COORDINATE
-from femepi._geometry.maps.coverage import Shapes
 from femepi._geometry.maps.projection import Projection
 from femepi._geometry.maps.regions import Regions
 from femepi._geometry.maps.towns import Town
-from femepi._geometry.meshes import grading, meshing, simplifying
+from femepi._geometry.meshes import grading, meshing
 from femepi._geometry.meshes.sizing import checked_size
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.counts import populated
 
 
-@dataclass(frozen=True)
-class PlaneMap:
-    """An outline in km, and the districts that lie in it without overlap."""
-
-    outline: shapely.Geometry
-    districts: Mapping[str, shapely.Geometry] = field(default_factory=dict)
-    projection: Projection | None = None
-    towns: Sequence[Town] = ()
-
-    @classmethod
-    def of_faces(
-        cls,
-        faces: Shapes,
-        owner: Ints,
-        names: Sequence[str | None],
-        size: float,
-        size_at: grading.SizeField | None,
-        projection: Projection | None,
-        towns: Sequence[Town],
-    ) -> "PlaneMap":
-        """A clean coverage, simplified to suit the size. `names` are those of the owners."""
-        outline, shapes = simplifying.simplified(
-            faces, owner, len(names), size_at or (lambda points: np.full(len(points), size))
-        )
-        named = zip(names, shapes, strict=True)
-        districts = {name: shape for name, shape in named if name and not shape.is_empty}
-        return cls(outline, districts, projection, towns)
-
-    def meshed(
-        self,
-        size: float,
-        regions: Mapping[str, Unchecked] | None,
-        size_at: grading.SizeField | None,
-    ) -> Terrain:
-        bounds = self.outline.bounds
-        extra = Regions.parse(
-            regions,
-            districts=self.districts,
-            size=size,
-            bounds=bounds,
-            projection=self.projection,
-            towns=self.towns,
-        )
-        shapes = {**self.districts, **extra.shapes}
-        seeds, segments = meshing.seed_points(self.outline, list(shapes.values()), size)
-        seeds = np.vstack([seeds, self._missing_centres(seeds[segments.max() + 1 :])])
-        if size_at is not None:
-            seeds, segments = grading.graded_seeds(self.outline, seeds, segments, size, size_at)
-        points, cells, face = meshing.triangulate(self.outline, seeds, segments, size)
-        inside = meshing.face_points(points, cells, face)
-        points, cells, order = meshing.in_rows(points, cells, size)
-        return Terrain(
-            points=points,
-            cells=cells,
-            regions=extra.completed(_members(shapes, inside, face[order]), bounds),
-            districts=tuple(self.districts),
-            size=size,
-            projection=self.projection,
-            towns=tuple(self.towns),
-        )
-
-    def _missing_centres(self, lattice: Floats) -> Floats:
-        """A district needs a node of its own to hold a total that its neighbours do not share."""
-        centres = [np.zeros((0, 2))]
-        for shape in self.districts.values():
-            x0, y0, x1, y1 = shape.bounds
-            band = lattice[slice(*np.searchsorted(lattice[:, 1], (y0, y1)))]
-            near = band[(band[:, 0] > x0) & (band[:, 0] < x1)]
-            shapely.prepare(shape)
-            samples = (near[:: 1 + len(near) // 50], near)
-            if not any(shapely.contains_xy(shape, sample).any() for sample in samples):
-                centres.append(shapely.get_coordinates(shapely.maximum_inscribed_circle(shape))[:1])
-        return np.vstack(centres)
+def meshed(
+    outline: shapely.Geometry,
+    districts: Mapping[str, shapely.Geometry],
+    size: float,
+    size_at: grading.SizeField | None,
+    extras: Extras,
+    projection: Projection | None = None,
+    towns: tuple[Town, ...] = (),
+) -> Terrain:
+    """A domain without people, from an outline in km and districts in it that do not overlap."""
+    extra = Regions.parse(
+        extras.regions,
+        districts=districts,
+        size=size,
+        bounds=outline.bounds,
+        projection=projection,
+        towns=towns,
+    )
+    shapes = {**districts, **extra.shapes}
+    seeds, segments = meshing.seed_points(outline, list(shapes.values()), size)
+    seeds = np.vstack([seeds, _missing_centres(districts.values(), seeds[segments.max() + 1 :])])
+    if size_at is not None:
+        seeds, segments = grading.graded_seeds(outline, seeds, segments, size, size_at)
+    points, cells, face = meshing.triangulate(outline, seeds, segments, size)
+    inside = meshing.face_points(points, cells, face)
+    points, cells, order = meshing.in_rows(points, cells, size)
+    return Terrain(
+        points=points,
+        cells=cells,
+        regions=extra.completed(_members(shapes, inside, face[order]), outline.bounds),
+        districts=tuple(districts),
+        size=size,
+        projection=projection,
+        towns=towns,
+    ).with_aliases(extras.aliases)
 
 
 def rectangle(
@@ -109,10 +68,23 @@ def rectangle(
     size = checked_size(size, outline.area, outline.length)
 
     def build(size_at: grading.SizeField | None) -> Terrain:
-        domain = PlaneMap(outline).meshed(size, extras.regions, size_at)
-        return populated(domain.with_aliases(extras.aliases), extras.people)
+        return populated(meshed(outline, {}, size, size_at, extras), extras.people)
 
     return grading.graded(build, size, *sizing)
+
+
+def _missing_centres(districts: Iterable[shapely.Geometry], lattice: Floats) -> Floats:
+    """A district needs a node of its own to hold a total that its neighbours do not share."""
+    centres = [np.zeros((0, 2))]
+    for shape in districts:
+        x0, y0, x1, y1 = shape.bounds
+        band = lattice[slice(*np.searchsorted(lattice[:, 1], (y0, y1)))]
+        near = band[(band[:, 0] > x0) & (band[:, 0] < x1)]
+        shapely.prepare(shape)
+        samples = (near[:: 1 + len(near) // 50], near)
+        if not any(shapely.contains_xy(shape, sample).any() for sample in samples):
+            centres.append(shapely.get_coordinates(shapely.maximum_inscribed_circle(shape))[:1])
+    return np.vstack(centres)
 
 
 def _members(shapes: Mapping[str, shapely.Geometry], inside: Floats, face: Ints) -> dict[str, Ints]:

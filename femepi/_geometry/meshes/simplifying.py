@@ -7,7 +7,7 @@ An arc that comes to cross another is done again more finely.
 
 import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import shapely
@@ -22,14 +22,20 @@ _SHARP = math.cos(math.radians(30))
 
 
 def simplified(
-    faces: Shapes, owner: Ints, count: int, size_at: Callable[[Floats], Floats]
-) -> tuple[shapely.Geometry, list[shapely.Geometry]]:
-    """The outline and the polygons of each of `count` owners."""
+    faces: Shapes,
+    owner: Ints,
+    names: Sequence[str | None],
+    size: float,
+    size_at: Callable[[Floats], Floats] | None,
+) -> tuple[shapely.Geometry, dict[str, shapely.Geometry]]:
+    """The outline, and the polygons of each owner that has one of the `names` and some land."""
     faces, owner = _dissolved(faces, owner)
     arcs, left, right = _arcs(faces, owner)
     thickness = np.append(2 * shapely.area(faces) / shapely.length(faces), np.inf)
     limit = np.minimum(thickness[left], thickness[right])
-    sizes = np.split(size_at(np.vstack(arcs)), np.cumsum([len(arc) for arc in arcs]))
+    points = np.vstack(arcs)
+    wanted = size_at(points) if size_at else np.full(len(points), size)
+    sizes = np.split(wanted, np.cumsum([len(arc) for arc in arcs]))
     edges = [_SHORTEST_EDGE * np.minimum(sizes[k], limit[k]) for k in range(len(arcs))]
     new = _untangled(arcs, edges)
 
@@ -40,8 +46,9 @@ def simplified(
     faces = shapely.get_parts(shapely.polygonize([shapely.LineString(new[k]) for k in kept]))
     rings = map(shapely.get_coordinates, shapely.get_exterior_ring(shapely.orient_polygons(faces)))
     owner = np.array([_first_known(ring, on_left) for ring in rings])
-    shapes = [shapely.union_all(faces[owner == k]) for k in range(count)]
-    return shapely.union_all(faces[owner != OUTSIDE]), shapes
+    shapes = {name: shapely.union_all(faces[owner == k]) for k, name in enumerate(names) if name}
+    districts = {name: shape for name, shape in shapes.items() if not shape.is_empty}
+    return shapely.union_all(faces[owner != OUTSIDE]), districts
 
 
 def _first_known(ring: Floats, on_left: dict[bytes, int]) -> int:
