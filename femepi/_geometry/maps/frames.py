@@ -100,7 +100,7 @@ class Frame:
             points = shapely.get_coordinates(shapes)
             polar = abs(_lonlat(self.crs, points)[:, 1]).max() > 89
             if self.crs.is_geographic:
-                shapes = shapely.transform(shapes, lambda xy: _unwrapped(xy, projection.lon))
+                shapes = shapely.transform(shapes, lambda xy: unwrapped(xy, projection.lon))
             span = np.ptp(shapely.get_coordinates(shapes)[:, 0]) * self.km
             # Round a pole some edge jumps a whole turn, and must not be filled in.
             if not (self.crs.is_geographic and (polar or span > 5 * _EARTH_RADIUS)):
@@ -139,7 +139,7 @@ def fits_degrees(points: Floats) -> bool:
     return bool((abs(points) <= (360.001, 90.001)).all())
 
 
-def _unwrapped(lonlat: Floats, centre: float) -> Floats:
+def unwrapped(lonlat: Floats, centre: float) -> Floats:
     """Longitudes within half a turn of the centre, so that the antimeridian is no seam."""
     turns = np.round((lonlat[:, 0] - centre) / 360)
     return np.column_stack([lonlat[:, 0] - 360 * turns, lonlat[:, 1]])

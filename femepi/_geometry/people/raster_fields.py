@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from femepi._base import checks, memory
 from femepi._base.arrays import Floats, Ints
@@ -13,14 +14,7 @@ from femepi._base.errors import InputError
 from femepi._geometry.maps.raster_files import opened_raster
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
-from femepi._geometry.people.rasters import (
-    Band,
-    band_number,
-    file_and_layer,
-    frame_of,
-    pixel_places,
-    window_of,
-)
+from femepi._geometry.people.rasters import Band, file_and_layer
 
 _KEYS = ("raster", "layer", "band", "nodata", "crs", "units", "default")
 _MOST_SAMPLES = 2e6
@@ -36,17 +30,13 @@ class RasterField:
         self._domain = domain
         self._file, layer = file_and_layer(spec, base)
         with opened_raster(self._file, layer) as (raster, _):
-            label = str(self._file)
-            band = Band(raster, band_number(raster, spec, label), spec.get("nodata"))
-            frame = frame_of(raster, spec, domain.projection is not None, label)
-            (top, bottom), (left, right) = window = window_of(domain, raster, frame)
+            band = Band(domain, raster, spec, str(self._file))
+            (top, bottom), (left, right) = band.window
             memory.require(24.0 * (bottom - top) * (right - left), "the raster", "Resample it.")
-            self.pixels = band.values(window)
-            self._nodes = pixel_places(domain.points, domain, raster, frame) - (left, top)
+            self.pixels = band.values()
+            self._nodes = band.in_pixels(domain.points) - (left, top)
 
     def in_cells(self, default: float | None) -> Floats:
-        from scipy.spatial import KDTree
-
         cells, known = self._domain.cells, np.isfinite(self.pixels)
         sides = triangles.side_lengths(self._nodes, cells)
         most = min(_MOST_CUTS, math.sqrt(_MOST_SAMPLES / len(cells)))
@@ -64,7 +54,7 @@ class RasterField:
             far = np.ones(len(empty), bool)
             if known.any() and np.isfinite(centres := places[empty].mean(axis=1)).all():
                 filled = np.argwhere(known)
-                gaps, nearest = KDTree(filled[:, ::-1] + 0.5).query(centres)
+                gaps, nearest = scipy.spatial.KDTree(filled[:, ::-1] + 0.5).query(centres)
                 means[empty] = self.pixels[tuple(filled[nearest].T)]
                 far = gaps > _COAST * max(1, float(np.median(sides)))
             if far.any():

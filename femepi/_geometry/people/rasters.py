@@ -14,7 +14,7 @@ from femepi._base import checks, memory
 from femepi._base.arrays import Floats
 from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, warn
-from femepi._geometry.maps.frames import Frame, defined_crs, fits_degrees
+from femepi._geometry.maps.frames import Frame, defined_crs, fits_degrees, unwrapped
 from femepi._geometry.maps.raster_files import opened_raster
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.terrain import Terrain
@@ -49,24 +49,17 @@ def _samples(
     domain: Terrain, raster: "DatasetReader", spec: Mapping[str, Unchecked], label: str, title: str
 ) -> tuple[Floats, Floats, float]:
     """Points in km, a few to each cell of the mesh; the people at each; and those far outside."""
-    band = Band(raster, band_number(raster, spec, label), spec.get("nodata"))
-    frame = frame_of(raster, spec, domain.lonlat(np.zeros((1, 2))) is not None, label)
-
-    def in_plane(columns: ArrayLike, rows: ArrayLike) -> Floats:
-        matrix = np.reshape(tuple(raster.transform), (3, 3))[:2]
-        points = np.column_stack([columns, rows, np.ones(np.size(rows))]) @ matrix.T
-        return frame.to_plane(points, domain.projection)
-
-    (top, bottom), (left, right) = window = window_of(domain, raster, frame)
+    band = Band(domain, raster, spec, label)
+    (top, bottom), (left, right) = band.window
     memory.require(24.0 * (bottom - top) * (right - left), "the raster", "Resample it coarser.")
-    values = band.people(window, label)
-    beyond = _sum_beyond(band, window)
+    values = band.people(band.window, label)
+    beyond = _sum_beyond(band)
     if beyond is None or (beyond and spec.get("density")):
         warn(f"{label} extends beyond the domain. Only the people within it are counted.")
         beyond = 0
 
     column, row = (left + right) // 2, (top + bottom) // 2
-    corners = in_plane([column, column + 1, column], [row, row, row + 1])
+    corners = band.in_plane([column, column + 1, column], [row, row, row + 1])
     pixel = np.hypot(*(corners[1:] - corners[0]).T).max()
     area = abs(triangles.cross(*(corners[1:] - corners[0])))
     if "density" not in spec and abs(area - 1) > 0.02 and band.seems_a_density(title):
@@ -86,13 +79,12 @@ def _samples(
     rows, columns = top + block * rows, left + block * columns
     heights, widths = np.minimum(block, bottom - rows), np.minimum(block, right - columns)
     if spec.get("density"):
-        across = in_plane(columns + widths, rows + heights / 2) - in_plane(
-            columns, rows + heights / 2
-        )
-        down = in_plane(columns + widths / 2, rows + heights) - in_plane(columns + widths / 2, rows)
+        x, y = columns + widths / 2, rows + heights / 2
+        across = band.in_plane(columns + widths, y) - band.in_plane(columns, y)
+        down = band.in_plane(x, rows + heights) - band.in_plane(x, rows)
         counts = counts * abs(triangles.cross(across, down)) / (heights * widths)
     u, v = (offsets.ravel() for offsets in (np.mgrid[:cuts, :cuts] + 0.5) / cuts)
-    places = in_plane(
+    places = band.in_plane(
         (columns[:, None] + widths[:, None] * u).ravel(),
         (rows[:, None] + heights[:, None] * v).ravel(),
     )
@@ -105,7 +97,7 @@ def file_and_layer(spec: Mapping[str, Unchecked], base: Path) -> tuple[Path, str
     return file, checks.text(spec["layer"], "layer") if "layer" in spec else None
 
 
-def band_number(raster: "DatasetReader", spec: Mapping[str, Unchecked], label: str) -> int:
+def _band_number(raster: "DatasetReader", spec: Mapping[str, Unchecked], label: str) -> int:
     band = checks.integer(spec.get("band", 1), "band")
     if band > raster.count:
         raise InputError(f"there is no band {band}: the raster has {raster.count}.")
@@ -116,7 +108,7 @@ def band_number(raster: "DatasetReader", spec: Mapping[str, Unchecked], label: s
     return band
 
 
-def frame_of(
+def _frame_of(
     raster: "DatasetReader", spec: Mapping[str, Unchecked], on_globe: bool, label: str
 ) -> Frame:
     frame = Frame.declared(spec.get("crs"), spec.get("units"))
@@ -131,16 +123,50 @@ def frame_of(
 
 
 class Band:
-    """The numbers in one band. `nodata` is the user's mark of no data, or False for none."""
+    """The numbers in one band, and where they lie. `window` covers the domain, with a margin."""
 
-    def __init__(self, raster: "DatasetReader", number: int, nodata: Unchecked) -> None:
-        if not (nodata is None or nodata is False or checks.is_number(nodata)):
+    def __init__(
+        self, domain: Terrain, raster: "DatasetReader", spec: Mapping[str, Unchecked], label: str
+    ) -> None:
+        self.raster, self.number = raster, _band_number(raster, spec, label)
+        self.nodata: Unchecked = spec.get("nodata")  # the user's mark of no data, or False for none
+        if not (self.nodata is None or self.nodata is False or checks.is_number(self.nodata)):
             raise InputError("nodata must be the number that marks empty pixels, or false.")
-        self.raster, self.number, self.nodata = raster, number, nodata
+        self._projection = domain.projection
+        self._frame = _frame_of(raster, spec, domain.projection is not None, label)
+        self.window = self._window_round(domain)
 
-    def values(self, window: Window) -> Floats:
-        """With NaN for no data."""
-        stored, values = self._read(window)
+    def in_plane(self, columns: ArrayLike, rows: ArrayLike) -> Floats:
+        matrix = np.reshape(tuple(self.raster.transform), (3, 3))[:2]
+        points = np.column_stack([columns, rows, np.ones(np.size(rows))]) @ matrix.T
+        return self._frame.to_plane(points, self._projection)
+
+    def in_pixels(self, points: Floats) -> Floats:
+        """The column and row, with their fractions, of points in km."""
+        points, bounds = self._frame.from_plane(points, self._projection), self.raster.bounds
+        matrix = np.reshape(tuple(~self.raster.transform), (3, 3))
+        with np.errstate(invalid="ignore"):
+            if self._frame.crs is not None and self._frame.crs.is_geographic:
+                points = unwrapped(points, (bounds.left + bounds.right) / 2)
+            return points @ matrix[:2, :2].T + matrix[:2, 2]
+
+    def _window_round(self, domain: Terrain) -> Window:
+        reach = 2 * domain.size * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
+        pixels = self.in_pixels((domain.points[:, None] + reach).reshape(-1, 2))
+        pixels = pixels[np.isfinite(pixels).all(axis=1)]
+        window = [
+            (max(0, math.floor(axis.min(initial=end))), min(end, math.ceil(axis.max(initial=0))))
+            for axis, end in zip(pixels.T[::-1], self.raster.shape, strict=True)
+        ]
+        if any(start >= stop for start, stop in window):
+            raise InputError(
+                "the raster lies wholly outside the domain. Check the file and its CRS."
+            )
+        return window
+
+    def values(self) -> Floats:
+        """Those in the window, with NaN for no data."""
+        stored, values = self._read(self.window)
         marks = stored.compressed()
         marks = marks[np.isin(np.abs(marks), (*_MARKS, 2**15)) | (np.abs(marks) > 1e30)]
         if self.nodata is None and len(marks) > 1:
@@ -195,9 +221,9 @@ def _require_no_mark(values: Floats, in_bytes: bool) -> None:
             )
 
 
-def _sum_beyond(band: Band, window: Window) -> float | None:
+def _sum_beyond(band: Band) -> float | None:
     """The sum of the pixels round the window; None if they are too many to read."""
-    (top, bottom), (left, right) = window
+    (top, bottom), (left, right) = band.window
     height, width = band.raster.shape
     if height * width - (bottom - top) * (right - left) > _MOST_PIXELS_BEYOND:
         return None
@@ -209,29 +235,3 @@ def _sum_beyond(band: Band, window: Window) -> float | None:
         for row in range(start, end, 256)
         if x1 > x0
     )
-
-
-def pixel_places(points: Floats, domain: Terrain, raster: "DatasetReader", frame: Frame) -> Floats:
-    """The column and row, with their fractions, of points in km."""
-    points = np.array(frame.from_plane(points, domain.projection))
-    matrix = np.reshape(tuple(~raster.transform), (3, 3))
-    with np.errstate(invalid="ignore"):
-        if frame.crs is not None and frame.crs.is_geographic:
-            middle = (raster.bounds.left + raster.bounds.right) / 2
-            points[:, 0] -= 360 * np.round((points[:, 0] - middle) / 360)
-        return points @ matrix[:2, :2].T + matrix[:2, 2]
-
-
-def window_of(domain: Terrain, raster: "DatasetReader", frame: Frame) -> Window:
-    """The ranges of rows and of columns that cover the domain, with a margin."""
-    reach = 2 * domain.size * np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)])
-    points = (domain.points[:, None] + reach).reshape(-1, 2)
-    pixels = pixel_places(points, domain, raster, frame)
-    pixels = pixels[np.isfinite(pixels).all(axis=1)]
-    window = [
-        (max(0, math.floor(axis.min(initial=count))), min(count, math.ceil(axis.max(initial=0))))
-        for axis, count in zip(pixels.T[::-1], raster.shape, strict=True)
-    ]
-    if any(start >= stop for start, stop in window):
-        raise InputError("the raster lies wholly outside the domain. Check the file and its CRS.")
-    return window
