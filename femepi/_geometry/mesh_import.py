@@ -208,8 +208,7 @@ def _require_conforming(points: Floats, cells: Ints, notes: list[str]) -> None:
     keys = np.sort((cells << 32 | np.roll(cells, -1, axis=1)).ravel())
     overlaps = points[keys[1:][keys[1:] == keys[:-1]] >> 32]
     # Just beyond a side without a neighbour there should be no cell.
-    free = triangles.free_sides(cells)
-    start, end = (points[cells[free // 3, (free + k) % 3]] for k in (0, 1))
+    start, end = points[outer_edges(cells)[0].T]
     middles, outwards = 0.47 * start + 0.53 * end, 1e-5 * (end - start)[:, ::-1] * (1, -1)
     other = containing_cells(points, cells, middles + outwards)
     hit = np.flatnonzero(other >= 0)

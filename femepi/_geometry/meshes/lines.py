@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femepi._base.arrays import Ints
-from femepi._geometry.meshes.triangles import edge_keys, free_sides
+from femepi._geometry.meshes.triangles import edge_keys, facing_sides
 
 
 class Line(NamedTuple):
@@ -17,7 +17,8 @@ class Line(NamedTuple):
 
 def outer_edges(cells: Ints) -> tuple[Ints, Ints]:
     """The edges of the boundary, each running as in its cell; and those cells."""
-    cell, corner = np.divmod(free_sides(cells), 3)
+    free = np.delete(np.arange(cells.size), np.concatenate(facing_sides(cells)))
+    cell, corner = np.divmod(free, 3)
     return np.column_stack([cells[cell, corner], cells[cell, (corner + 1) % 3]]), cell
 
 

@@ -1,6 +1,6 @@
 """Lumped mass split by region: a node on a border carries a share for each side."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,6 +58,11 @@ class Sites:
     def mass(self) -> Floats:
         """The lumped mass of each node."""
         return np.bincount(self.node, self.weight).astype(float, copy=False)
+
+    def outside(self, regions: Iterable[str]) -> Bools:
+        """The zones that are in none of these regions."""
+        covers = [self.membership[name] for name in regions]
+        return ~np.any([np.zeros(self.zones, bool), *covers], axis=0)
 
     def to_nodes(self, values: Floats) -> Floats:
         """The nodal field with the same integral as these values at the sites."""

@@ -79,11 +79,6 @@ def facing_sides(cells: Ints) -> tuple[Ints, Ints]:
     return order[paired], order[paired + 1]
 
 
-def free_sides(cells: Ints) -> Ints:
-    """The sides, as `3 * cell + side`, that face no other cell."""
-    return np.delete(np.arange(cells.size), np.concatenate(facing_sides(cells)))
-
-
 def delaunay_flipped(
     points: Floats, cells: Ints, zone: Ints, tensor: Callable[[Ints, Ints], Floats] | None = None
 ) -> Ints:

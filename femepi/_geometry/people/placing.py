@@ -33,15 +33,10 @@ def by_region(domain: Terrain, counts: Mapping[str, float], rest: float = 0) -> 
 
     Counts in regions that overlap add up.
     """
-    covers = [*(domain.sites.membership[name] for name in counts), unnamed_land(domain)]
+    sites = domain.sites
+    covers = [*(sites.membership[name] for name in counts), sites.outside(domain.districts)]
     totals = np.array([*counts.values(), rest], float)
     return _in_zones(domain, np.array(covers)[totals > 0], totals[totals > 0])
-
-
-def unnamed_land(domain: Terrain) -> Bools:
-    """The zones that are in no district."""
-    covers = [domain.sites.membership[name] for name in domain.districts]
-    return ~np.any([np.zeros(domain.sites.zones, bool), *covers], axis=0)
 
 
 def overlapping(domain: Terrain, names: Iterable[str]) -> list[str]:
@@ -122,7 +117,7 @@ def _as_drawn(domain: Terrain, places: Floats) -> Ints | None:
     # Where features overlap the smaller one, such as a city within its province, holds the point.
     meshed.sort(key=lambda feature: -shapely.area(feature.shape))
     tree, district = shapely.STRtree(shapely.points(places)), np.full(len(places), -1)
-    rest = len(number) if unnamed_land(domain).any() else -1
+    rest = len(number) if domain.sites.outside(domain.districts).any() else -1
     for feature in meshed:
         district[tree.query(feature.shape, "intersects")] = number.get(feature.district or "", rest)
     return district

@@ -62,7 +62,7 @@ def from_attribute(domain: Terrain, name: str, scale: float | None, label: str) 
     totals: dict[str | None, float] = {}
     for k in own:
         totals[places[k].district] = totals.get(places[k].district, 0.0) + people[k]
-    rest = totals.pop(None, 0.0) if placing.unnamed_land(domain).any() else 0.0
+    rest = totals.pop(None, 0.0) if domain.sites.outside(domain.districts).any() else 0.0
     placed = {name: totals.pop(name) for name in domain.districts if name in totals}
     if lost := sum(totals.values()):
         warn(f"{lost:,.0f} people are in features that form no district, and were left out.")

@@ -48,12 +48,10 @@ def _gmsh_lines(domain: Terrain) -> Iterator[str]:
     """Format 4.1, in which a surface can be in several groups. Each zone is one surface."""
     sites, nodes, cells = domain.sites, len(domain.points), len(domain.cells)
     covers, lines = dict(sites.membership), _tagged_lines(domain)
-    bare = ~np.any([np.zeros(sites.zones, bool), *covers.values()], axis=0)
-    if (covers or lines) and bare.any():
+    if (covers or lines) and (bare := sites.outside(covers)).any():
         # Gmsh saves only what is in a group, and other readers refuse a partly tagged file.
-        covers["rest" + "_" * max((len(n) for n in covers if n.startswith("rest")), default=0)] = (
-            bare
-        )
+        longest = max((len(name) for name in covers if name.startswith("rest")), default=0)
+        covers["rest" + "_" * longest] = bare
     by_zone = np.split(
         np.argsort(sites.cell_zone, kind="stable"), np.cumsum(np.bincount(sites.cell_zone))[:-1]
     )
