@@ -41,7 +41,6 @@ class Pool(ExitStack):
             self.client = self.enter_context(_connected(executor))
             # A task, unlike scattered data, is made again when the worker that held it dies.
             self._shared = self.client.submit(Job, job.token, job.pickled, job.parent, pure=False)
-        self.callback(self._dismiss_all)
 
     def submit(self, index: int, case: object, place: int = 0, home: str = "") -> Future[Outcome]:
         """`home` is the address of the Dask worker that should have the case, if it is alive."""
@@ -65,10 +64,6 @@ class Pool(ExitStack):
         if (process := self._processes.pop(place, None)) is not None:
             process.shutdown(kill_workers=True)
 
-    def _dismiss_all(self) -> None:
-        for place in list(self._processes):
-            self.dismiss(place)
-
     def _process(self, place: int) -> "loky.ProcessPoolExecutor":
         import loky
 
@@ -79,6 +74,7 @@ class Pool(ExitStack):
                 initargs=(self._job, self._share),
                 env=self._environment,
             )
+            self.callback(self.dismiss, place)
         return self._processes[place]
 
 

@@ -4,12 +4,11 @@ Arrays follow the XML as raw bytes, which is a quarter less than base64.
 """
 
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from html import escape
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
-from typing import BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -112,7 +111,7 @@ class VtuReader:
     def __init__(self, path: Path) -> None:
         self._path = path
         with path.open("rb") as file:
-            head = b"".join(_lines_before(_APPENDED, file))
+            head = b"".join(takewhile(lambda line: line != _APPENDED, file))
             start = file.tell() + 1
         try:
             arrays = ElementTree.fromstring(head + b"</VTKFile>").iterfind(".//PointData/*")
@@ -131,11 +130,6 @@ class VtuReader:
         except zlib.error:
             raise ValueError(f"{self._path.name} has changed since it was saved") from None
         return np.frombuffer(raw, "<f8")
-
-
-def _lines_before(last: bytes, file: BinaryIO) -> Iterable[bytes]:
-    while (line := file.readline()) not in (last, b""):
-        yield line
 
 
 def _compressed(arrays: Arrays) -> list[_Packed]:

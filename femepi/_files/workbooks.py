@@ -1,14 +1,15 @@
 """The rows of an xlsx workbook, as a spreadsheet would show them."""
 
 import datetime as dt
+import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
-from xml.etree.ElementTree import Element, XMLPullParser
+from typing import TYPE_CHECKING
+from xml.etree.ElementTree import iterparse
 
 from femepi._base.errors import InputError, warn
 from femepi._base.names import match, shown
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 _HEAD = 200
-_CHUNK = 1 << 20
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
@@ -80,15 +80,12 @@ def _mark_unsaved(rows: list[Row], xml: bytes, stale: bool) -> None:
     if not _FORMULA.search(xml):
         return
     values: dict[str, str | None] = {}
-    parser: XMLPullParser[Element] = XMLPullParser()
-    for start in range(0, len(xml), _CHUNK):
-        parser.feed(xml[start : start + _CHUNK])
-        for _, element in cast(Iterator[tuple[str, Element]], parser.read_events()):
-            if element.tag.endswith("}row"):
-                for cell in element.iterfind("{*}c[@r][{*}f]"):
-                    empty_text = "" if cell.get("t") == "str" else None
-                    values[cell.attrib["r"]] = cell.findtext("{*}v") or empty_text
-                element.clear()
+    for _, element in iterparse(io.BytesIO(xml)):
+        if element.tag.endswith("}row"):
+            for cell in element.iterfind("{*}c[@r][{*}f]"):
+                empty_text = "" if cell.get("t") == "str" else None
+                values[cell.attrib["r"]] = cell.findtext("{*}v") or empty_text
+            element.clear()
     placeholders = stale and set(values.values()) == {"0"}
     for address, value in values.items():
         if value is None or placeholders:
