@@ -51,6 +51,11 @@ def checked_file(path: str | os.PathLike[str], *, limit: float) -> Path:
     return file
 
 
+def first_bytes(file: Path, count: int) -> bytes:
+    with file.open("rb") as stream:
+        return stream.read(count)
+
+
 def read_text(
     path: str | os.PathLike[str],
     *,

@@ -17,7 +17,7 @@ from femepi._base.names import fold, shown
 from femepi._files.cells import MOST_CELLS, SIZE_LIMIT, UNSAVED, Cell, Row, cleaned
 from femepi._files.dates import SPREADSHEET_EPOCH, is_date, is_year
 from femepi._files.numerals import is_missing, is_numeral
-from femepi._files.reading import checked_file, read_text
+from femepi._files.reading import checked_file, first_bytes, read_text
 from femepi._files.workbooks import workbook_rows
 
 if TYPE_CHECKING:
@@ -51,8 +51,7 @@ def file_rows(
     spellings: Sequence[str],
 ) -> Sheet:
     file = checked_file(path, limit=SIZE_LIMIT)
-    with file.open("rb") as stream:
-        start = stream.read(4)
+    start = first_bytes(file, 4)
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(f"{file} is an old or locked Excel file. Save it as xlsx or CSV.")
     if start == b"PK\x03\x04":
@@ -70,8 +69,7 @@ def all_cells(
 ) -> list[list[Cell]]:
     """Every row of a file as it stands, for a layout that may have no header."""
     file = checked_file(path, limit=SIZE_LIMIT)
-    with file.open("rb") as stream:
-        packed = stream.read(4) == b"PK\x03\x04"
+    packed = first_bytes(file, 4) == b"PK\x03\x04"
     text = "" if packed else read_text(file, encoding=encoding)
     with located(file):
         if packed:

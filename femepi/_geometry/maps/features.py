@@ -14,7 +14,7 @@ from femepi._base import checks
 from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
-from femepi._files.reading import checked_file, read_text
+from femepi._files.reading import checked_file, first_bytes, read_text
 from femepi._geometry.maps import kml, topojson
 from femepi._geometry.maps.frames import defined_crs
 from femepi._geometry.maps.gdal_maps import SIDECARS, SIGNATURES, read_with_gdal
@@ -91,8 +91,7 @@ def _from_file(file: Path, layer: str | None, encoding: str | None, label: str) 
         return Features(shapes, rows, defined_crs(crs))
     if suffix in SIDECARS:
         raise InputError(f"{file} is only a part of a shapefile. Name the .shp file beside it.")
-    with file.open("rb") as stream:
-        head = stream.read(1000).replace(b"\0", b"")
+    head = first_bytes(file, 1000).replace(b"\0", b"")
     if suffix not in _JSON_SUFFIXES and (suffix == ".kml" or b"<kml" in head):
         marks = _placemarks(file, encoding)
         with located(file):
@@ -119,10 +118,8 @@ def _from_zip(archive: Archive, layer: str | None, encoding: str | None) -> Feat
 
 
 def _placemarks(file: Path, encoding: str | None) -> list[kml.Placemark]:
-    with file.open("rb") as stream:
-        declared = re.match(
-            rb"""<\?xml[^>]*encoding=["']((?![Uu][Tt][Ff])[\w-]+)""", stream.read(99)
-        )
+    head = first_bytes(file, 99)
+    declared = re.match(rb"""<\?xml[^>]*encoding=["']((?![Uu][Tt][Ff])[\w-]+)""", head)
     encoding = encoding or (declared[1].decode() if declared else None)
     text = read_text(file, limit=_TEXT_LIMIT, encoding=encoding)
     with located(file):

@@ -14,6 +14,7 @@ import shapely
 
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
+from femepi._files.reading import first_bytes
 from femepi._geometry.maps.zips import only_layer
 
 SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite format 3\0", ".fgb": b"fgb\3fgb"}
@@ -30,9 +31,8 @@ def read_with_gdal(
 ) -> tuple[list[shapely.Geometry | None], list[Row], str | None]:
     """The geometry and the attributes of each feature, and the CRS. Warnings use `label`."""
     suffix = file.suffix.lower()
-    with file.open("rb") as stream:
-        if not stream.read(16).startswith(SIGNATURES[suffix]):
-            raise InputError(f"the content is not that of a {suffix} file. Export it again.")
+    if not first_bytes(file, 16).startswith(SIGNATURES[suffix]):
+        raise InputError(f"the content is not that of a {suffix} file. Export it again.")
     parts = _parts(file)
     if suffix == ".shp" and ".shx" not in parts:
         raise InputError("its .shx file is missing. Copy the .shx, .dbf and .prj files with it.")
@@ -82,8 +82,7 @@ def _parts(file: Path) -> dict[str, Path]:
 
 def _declares_page(shapefile: Path) -> bool:
     page = shapefile.with_suffix(".cpg")
-    with shapefile.with_suffix(".dbf").open("rb") as table:
-        language = table.read(_LANGUAGE_BYTE + 1)[_LANGUAGE_BYTE:]
+    language = first_bytes(shapefile.with_suffix(".dbf"), _LANGUAGE_BYTE + 1)[_LANGUAGE_BYTE:]
     return (page.exists() and page.stat().st_size > 0) or language not in _NO_LANGUAGE
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from femepi._base.errors import InputError, located
-from femepi._files.reading import checked_file
+from femepi._files.reading import checked_file, first_bytes
 from femepi._geometry.maps.zips import Archive, chosen, only_layer
 
 if TYPE_CHECKING:
@@ -127,8 +127,7 @@ def _require_own_pixels(file: Path) -> None:
 
 
 def _head(file: Path) -> bytes:
-    with checked_file(file, limit=math.inf).open("rb") as stream:
-        return stream.read(1024)
+    return first_bytes(checked_file(file, limit=math.inf), 1024)
 
 
 def _is_whole_hdf5(file: Path) -> bool:

@@ -18,7 +18,7 @@ from femepi._base import memory
 from femepi._base.arrays import Floats, Ints
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold, match, shown
-from femepi._files.reading import checked_file, read_text
+from femepi._files.reading import checked_file, first_bytes, read_text
 from femepi._geometry.meshes.formats import raw_mesh
 from femepi._geometry.meshes.formats.gmsh import read_gmsh
 from femepi._geometry.meshes.formats.raw_mesh import (
@@ -75,8 +75,7 @@ def read_mesh(source: object, name: str | None) -> RawMesh:
 
 def _from_file(file: Path, name: str | None) -> RawMesh:
     suffix = file.suffix.lower()
-    with file.open("rb") as stream:
-        head = stream.read(4096).replace(b"\0", b"")  # which makes UTF-16 legible
+    head = first_bytes(file, 4096).replace(b"\0", b"")  # which makes UTF-16 legible
     if re.search(rb"\$MeshFormat\s+\S+\s+0\s", head):
         return read_gmsh(re.sub(r"\n\s*\n", "\n", read_text(file, limit=_SIZE_LIMIT)).encode())
     if b"$MeshFormat" in head:
