@@ -99,17 +99,16 @@ def _labelled(rows: Cells, label: str) -> tuple[list[str], Cells]:
         wordy = not all(map(is_numeral, head))
         return [], body if wordy else rows
     above = [as_text(cell) for cell in head[-len(body) :]]
-    if sorted(map(fold, above)) == sorted(map(fold, firsts)) and len({*map(fold, above)}) == len(
-        above
-    ):
-        order = [[*map(fold, above)].index(fold(name)) + 1 for name in firsts]
+    across, down = [*map(fold, above)], [*map(fold, firsts)]
+    if sorted(across) == sorted(down) and len(set(across)) == len(across):
+        order = [across.index(name) + 1 for name in down]
         counted = firsts == [*map(str, range(len(body)))]
         return [] if counted else firsts, [[row[k] for k in order if k < len(row)] for row in body]
     # R and pandas number the side that has no labels, and R puts an X before a digit.
     numbered = [[str(k + start) for k in range(len(body))] for start in (0, 1)]
     plain = [name.lstrip("VX") for name in above]
     named = [side for side in (firsts, plain) if side not in numbered]
-    if len(named) == 2 and [*map(fold, plain)] != [*map(fold, firsts)]:
+    if len(named) == 2 and [*map(fold, plain)] != down:
         raise InputError(
             f"{label} has the rows {shown(firsts)} and the columns {shown(above)}. Give both the "
             "same labels."

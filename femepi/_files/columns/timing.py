@@ -193,14 +193,13 @@ class _Reader:
         if years and self.periods != "weeks":
             pairs = zip(own, years, strict=True)
             return self._in_calendar([p and p._replace(year=int(y[:4])) for p, y in pairs], kind)
+        if kind == "week" and self.periods not in _FIRST_DAYS:
+            return self._weeks_from_start(numbers)
         if self.start is None:
-            if kind != "week" or self.periods in _FIRST_DAYS:
-                raise InputError(
-                    f"{self._where} does not give the year. Add a column year, or set time.start."
-                )
-        elif kind != "week" or self.periods in _FIRST_DAYS:
-            return self._in_calendar(self._with_years(own, kind, self.start), kind)
-        return self._weeks_from_start(numbers)
+            raise InputError(
+                f"{self._where} does not give the year. Add a column year, or set time.start."
+            )
+        return self._in_calendar(self._with_years(own, kind, self.start), kind)
 
     def _count_periods(self, numbers: Floats) -> bool:
         """Whether plain numbers count weeks or months. If not, they are in the model's unit."""

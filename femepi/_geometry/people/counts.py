@@ -12,8 +12,11 @@ from femepi._base.errors import InputError, located, warn
 from femepi._base.frozen import altered
 from femepi._base.names import fold, shown
 from femepi._geometry.maps.coordinates import numbers
+from femepi._geometry.meshes.sampling import containing_cells
 from femepi._geometry.meshes.terrain import Terrain, span_of
+from femepi._geometry.people import placing
 from femepi._geometry.people.population import as_spec, from_attribute
+from femepi._geometry.people.spreading import node_spacing
 
 _EVEN_SHARE = 1e-3  # of the residents, laid evenly so that no land is empty
 _THINNEST = 1e-14  # of the mean density, where a table says that nobody lives
@@ -30,7 +33,7 @@ def density_of(
     domain: Terrain, spec: Mapping[str, Unchecked], base: Path, *, even_share: float = 0.0
 ) -> Floats:
     """People per km² at the nodes. They follow the domain's population where it has one."""
-    from femepi._geometry.people import census, placing, rasters
+    from femepi._geometry.people import census, rasters
 
     if "table" in spec:
         return census.from_table(domain, spec, base, even_share)
@@ -72,9 +75,6 @@ def _count(value: Unchecked, key: str) -> float:
 
 
 def _near_place(domain: Terrain, count: float, key: str, spec: Mapping[str, Unchecked]) -> Floats:
-    from femepi._geometry.people import placing
-    from femepi._geometry.people.spreading import node_spacing
-
     place = checks.text(spec[key], key) if key == "town" else spec[key]
     centre = np.array(numbers(place, key, "xy") if key == "at" else domain.locate(place))
     radius = checks.positive(spec.get("radius", placing.default_radius(domain)), "radius")
@@ -108,7 +108,6 @@ def _require_nearby(
     domain: Terrain, centre: Floats, key: str, place: Unchecked, slack: float
 ) -> None:
     """A town on the coast may lie a little off the simplified outline, but no further."""
-    from femepi._geometry.meshes.sampling import containing_cells
 
     def gap(point: Floats | tuple[float, float]) -> float:
         nearest = float(np.hypot(*(domain.points - point).T).min())

@@ -90,9 +90,8 @@ def read_gmsh(data: bytes) -> RawMesh:
         stream = _Stream(sections["Elements"], order, int(size_bytes))
         elements = list(_elements_4(stream, entities))
     else:
-        count, _, body = sections.get("Nodes", sections.get("ParametricNodes", b"")).partition(
-            b"\n"
-        )
+        section = sections.get("Nodes", sections.get("ParametricNodes", b""))
+        count, _, body = section.partition(b"\n")
         read = _Stream.tagged_rows if "Nodes" in sections else _parametric_nodes
         tags, points = read(_Stream(body, order), int(count), 3)
         elements = list(_elements_2(sections["Elements"], order))
@@ -130,9 +129,8 @@ def read_gmsh(data: bytes) -> RawMesh:
         name, nodes, values = _data(body, order)
         # The first of a series in time is the initial value.
         field = mesh.point_data.setdefault(name, np.full((len(tags), values.shape[1]), np.nan))
-        field[numbers(nodes)] = np.where(
-            np.isnan(field[numbers(nodes)]), values, field[numbers(nodes)]
-        )
+        own = numbers(nodes)
+        field[own] = np.where(np.isnan(field[own]), values, field[own])
     return mesh
 
 
