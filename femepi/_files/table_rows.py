@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
+from femepi._base import checks
 from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, shown
@@ -42,6 +43,15 @@ class Sheet:
     epoch: dt.datetime = SPREADSHEET_EPOCH
 
 
+def check_text_options(encoding: str | None, separator: str | None) -> None:
+    if encoding is not None:
+        checks.text(encoding, "encoding")
+    if separator is not None and (
+        len(checks.text(separator, "separator")) != 1 or separator in '"\r\n'
+    ):
+        raise InputError(f'separator must be one character such as ";", not {shown(separator)}.')
+
+
 def file_rows(
     path: str | os.PathLike[str],
     expected: Sequence[str],
@@ -68,6 +78,7 @@ def all_cells(
     path: str | os.PathLike[str], sheet: str | None, encoding: str | None, separator: str | None
 ) -> list[list[Cell]]:
     """Every row of a file as it stands, for a layout that may have no header."""
+    check_text_options(encoding, separator)
     file = checked_file(path, limit=SIZE_LIMIT)
     packed = first_bytes(file, 4) == b"PK\x03\x04"
     text = "" if packed else read_text(file, encoding=encoding)

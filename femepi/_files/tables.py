@@ -46,12 +46,7 @@ def read_table(
         checks.choice(decimal, "decimal", (".", ","))
     if date_order is not None:
         checks.choice(date_order, "date_order", DATE_ORDERS)
-    if encoding is not None:
-        checks.text(encoding, "encoding")
-    if separator is not None and (
-        len(checks.text(separator, "separator")) != 1 or separator in '"\r\n'
-    ):
-        raise InputError(f'separator must be one character such as ";", not {shown(separator)}.')
+    table_rows.check_text_options(encoding, separator)
     if isinstance(source, str | os.PathLike):
         label, unit = os.fspath(source), "line"
         found = table_rows.file_rows(source, expected, sheet, encoding, separator, spellings)

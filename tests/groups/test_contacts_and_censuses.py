@@ -83,6 +83,16 @@ def test_a_matrix_that_does_not_fit_is_refused(text, message, tmp_path):
         matrix_in(study_with({"table": file}))
 
 
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [({"separator": "tab"}, "must be one character"), ({"encoding": 1252}, "must be text")],
+)
+def test_the_options_of_a_matrix_file_are_checked(option, message, tmp_path):
+    np.savetxt(file := tmp_path / "contacts.tsv", CONTACTS, delimiter="\t")
+    with pytest.raises(InputError, match=message):
+        matrix_in(study_with({"table": file, **option}))
+
+
 @pytest.mark.parametrize("country", ["Italy", "Morocco"])
 def test_a_survey_is_gathered_into_wider_bands_by_population(shared, country):
     people = shared / f"data/contacts/{country}_age_distribution.csv"
