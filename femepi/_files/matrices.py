@@ -43,7 +43,8 @@ def read_matrix(
         rows = source.to_numpy().tolist()
         labels = []
         if list(source.columns) != list(range(len(source.columns))):
-            labels, rows = _labelled([cells for _, cells in table_rows.memory_rows(source)], label)
+            rows = [cells or [""] * source.shape[1] for _, cells in table_rows.memory_rows(source)]
+            labels, rows = _labelled(rows, label)
     elif np.iterable(source) and not isinstance(source, Mapping) and all(map(np.iterable, source)):
         labels, rows = [], [list(row) for row in source]
     else:

@@ -93,6 +93,12 @@ def test_the_options_of_a_matrix_file_are_checked(option, message, tmp_path):
         matrix_in(study_with({"table": file, **option}))
 
 
+def test_an_empty_row_of_a_frame_is_refused():
+    frame = pd.DataFrame([CONTACTS[0], [np.nan] * 3, CONTACTS[2]], columns=AGES)
+    with pytest.raises(InputError, match="row 2, column 1"):
+        matrix_in(study_with({"table": frame}))
+
+
 @pytest.mark.parametrize("country", ["Italy", "Morocco"])
 def test_a_survey_is_gathered_into_wider_bands_by_population(shared, country):
     people = shared / f"data/contacts/{country}_age_distribution.csv"
