@@ -20,6 +20,7 @@ from femepi._fitting.modelling import Models
 from femepi._fitting.numerics import posterior
 from femepi._fitting.numerics.estimating import Estimate, estimate, other_starts
 from femepi._fitting.numerics.information import information
+from femepi._fitting.numerics.laplace import Laplace
 from femepi._fitting.numerics.losses import Counts, Loss, Squares
 from femepi._fitting.numerics.marquardt import Box
 from femepi._fitting.numerics.observations import Data
@@ -135,8 +136,8 @@ def _fit(
             onward.before(models, prior, at) if onward else models.linearised(coordinates, at)
         )
         seconds, jacobian = time.process_time() - began, linearised.slopes
-        laplace = predictive.laplace(data, best, noise, jacobian, prior, at)
-        known, spread = laplace.information(noise), laplace.spread
+        laplace = Laplace(data, best, noise, jacobian, prior, at)
+        known, spread = laplace.information(), laplace.spread
         reach = known.quantile * np.linalg.norm(spread, axis=1)
         ends = np.array([coordinates.point(at + sign * reach) for sign in (-1, 1)])
         moved = models.departures(coordinates, at, best.mean, noise)

@@ -12,6 +12,7 @@ from femepi._base.arrays import Bools, Floats, Ints
 from femepi._base.errors import collected_warnings
 from femepi._fitting.modelling import Models
 from femepi._fitting.numerics.estimating import Estimate
+from femepi._fitting.numerics.information import series_errors
 from femepi._fitting.numerics.laplace import Laplace
 from femepi._fitting.numerics.losses import Counts, Loss
 from femepi._fitting.numerics.observations import Data, Observed
@@ -31,17 +32,7 @@ def deviations(data: Data, best: Estimate, tolerance: float) -> Floats:
     sd = best.loss.deviation(best.mean)
     if isinstance(best.loss, Counts):
         return np.maximum(sd, 0.1)
-    misfit = data.root_mean_square((best.mean - data.values) / sd)
-    size = np.maximum(misfit, 0.1 * tolerance * data.root_mean_square(data.values / sd))
-    return sd * np.maximum(size, 1e-12 * size.max() + 1e-100)
-
-
-def laplace(
-    data: Data, best: Estimate, sd: Floats, slopes: Floats, prior: Prior, at: Floats
-) -> Laplace:
-    weights = 1.0 if isinstance(best.loss, Counts) else sd / best.loss.deviation(best.mean)
-    errors = (data.values - best.mean) / sd
-    return Laplace(data, errors, slopes / sd[:, None], prior, at, weights=weights)
+    return sd * series_errors(data, best.mean, sd, tolerance)
 
 
 def band(mean: Floats, variance: Floats, loss: Loss) -> Floats:
@@ -123,7 +114,7 @@ class Continuation:
             loss = Counts(np.broadcast_to(loss.dispersion, count)[lasts])
             later = np.maximum(loss.deviation(mean), 0.1)
         draws = int(np.clip(_FOR_DRAWS // len(mean), 200, _DRAWS))
-        shifts, white = laplace(data, best, sd, slopes[:count], self.prior, self.at).ahead(
+        shifts, white = Laplace(data, best, sd, slopes[:count], self.prior, self.at).ahead(
             [one.times for one in ahead.series], slopes[count:] / later[:, None], draws, rng
         )
         # Growth is exponential, so what cannot be negative errs by factors, unless it is slight.

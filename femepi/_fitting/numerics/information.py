@@ -37,18 +37,22 @@ class Information:
     freedom: int
 
 
+def series_errors(data: Data, mean: Floats, sd: Floats, tolerance: float) -> Floats:
+    """Each series' error in units of `sd`. It cannot be known to be below that of the steps."""
+    misfit = data.root_mean_square((mean - data.values) / sd)
+    error = np.maximum(misfit, 0.1 * tolerance * data.root_mean_square(data.values / sd))
+    return np.maximum(error, 1e-12 * error.max() + 1e-100)
+
+
 def information(
     found: Estimate, jacobian: Floats, data: Data, box: Box, tolerance: float
 ) -> Information:
     (count, size), span = jacobian.shape, box.span(found.point)
     deviation = found.loss.deviation(found.mean)
     weighted = jacobian / deviation[:, None]
-    error = np.ones(count)
+    error: Floats = np.ones(count)
     if isinstance(found.loss, Squares):
-        # Each series has its own error, which cannot be known to be below that of the steps.
-        misfit = data.root_mean_square((found.mean - data.values) / deviation)
-        error = np.maximum(misfit, 0.1 * tolerance * data.root_mean_square(data.values / deviation))
-        error = np.maximum(error, 1e-12 * error.max() + 1e-100)
+        error = series_errors(data, found.mean, deviation, tolerance)
     inert = np.linalg.norm(weighted / error[:, None], axis=0) * span < 1
 
     lengths = np.linalg.norm(weighted[:, ~inert], axis=0)
@@ -57,10 +61,8 @@ def information(
     freedom = max(count - int(kept.sum()), 1)
     quantile = float(scipy.special.ndtri(0.975))
     if isinstance(found.loss, Squares):
-        error, quantile = (
-            error * np.sqrt(count / freedom),
-            float(scipy.special.stdtrit(freedom, 0.975)),
-        )
+        error = error * np.sqrt(count / freedom)
+        quantile = float(scipy.special.stdtrit(freedom, 0.975))
     # The sandwich form stays right when the weights are not the inverse variances.
     root = np.linalg.qr(error[:, None] * left[:, kept]).R.T
     spread = (right[kept].T / values[kept]) @ root

@@ -12,7 +12,9 @@ import numpy as np
 import scipy
 
 from femepi._base.arrays import Floats, Ints
+from femepi._fitting.numerics.estimating import Estimate
 from femepi._fitting.numerics.information import Information
+from femepi._fitting.numerics.losses import Counts
 from femepi._fitting.numerics.newton import bounded_step
 from femepi._fitting.numerics.observations import Data
 from femepi._fitting.numerics.posterior import precision
@@ -39,23 +41,15 @@ class _Stretch:
 
 
 class Laplace:
-    """About the coordinates `at`, with `errors` and `slopes` in units of each row's deviation.
-
-    Args:
-        weights: What the fit gave each row, in those units.
-    """
+    """About the coordinates `at` of `best`. It works in units of each row's deviation, `sd`."""
 
     def __init__(
-        self,
-        data: Data,
-        errors: Floats,
-        slopes: Floats,
-        prior: Prior,
-        at: Floats,
-        *,
-        weights: Floats | float = 1.0,
+        self, data: Data, best: Estimate, sd: Floats, slopes: Floats, prior: Prior, at: Floats
     ) -> None:
-        self._data, self._prior, self._at = data, prior, at
+        self._data, self._sd, self._prior, self._at = data, sd, prior, at
+        errors, slopes = (data.values - best.mean) / sd, slopes / sd[:, None]
+        # What the fit gave each row, in those units.
+        weights = 1.0 if isinstance(best.loss, Counts) else sd / best.loss.deviation(best.mean)
         self._weighted = np.reshape(weights, (-1, 1)) * slopes
         self._weights = weights * np.ones(len(errors))
         self._stretches = _stretches(data)
@@ -87,8 +81,8 @@ class Laplace:
         root = scipy.linalg.cholesky(_firm(moved.T @ moved + self._held), lower=True)
         return scipy.linalg.cho_solve(self._factor, root)
 
-    def information(self, deviations: Floats) -> Information:
-        """In the unknowns' own units. `deviations` are those by which the rows were divided."""
+    def information(self) -> Information:
+        """In the unknowns' own units."""
         coordinates, sd = self._prior.coordinates, np.linalg.norm(self.spread, axis=1)
         spans = coordinates.spans
         # The bounds alone would leave a standard deviation of span/√12.
@@ -102,7 +96,7 @@ class Laplace:
             inert=open_ & (np.linalg.norm(self._weighted, axis=0) * spans < 1),
             unidentified=open_,
             partners=(np.abs(ways @ ways.T) > 0.9) & ~np.eye(len(sd), dtype=bool),
-            mean_sd=deviations * np.linalg.norm(moves, axis=1) / self._weights,
+            mean_sd=self._sd * np.linalg.norm(moves, axis=1) / self._weights,
             quantile=float(scipy.special.stdtrit(freedom, 0.975)),
             freedom=freedom,
         )
