@@ -58,7 +58,6 @@ class Block:
     smooth: float | None = None
     pooled: float | None = None
     prior: tuple[float, float] | None = None
-    periodic: bool = False
 
     @classmethod
     def of(cls, name: str, options: Mapping[str, Unchecked], study: Setup, end: float) -> "Block":
@@ -81,7 +80,7 @@ class Block:
             mean = checks.number(given.get("mean"), "prior.mean")
             prior = (mean, checks.positive(given.get("sd"), "prior.sd"))
         times = tuple(round(k * period, 10) for k in range(count)) if period else ()
-        return cls(name, times, regions, groups, smooth, pooled, prior, bool(period))
+        return cls(name, times, regions, groups, smooth, pooled, prior)
 
     @property
     def shape(self) -> tuple[int, int, int]:

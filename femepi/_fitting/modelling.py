@@ -50,8 +50,9 @@ class Models:
         self.many = self.priors or len(unknowns) > most or any(u.block.listed for u in unknowns)
         self.own = self._predictor(study)
 
-    def of(self, unknowns: Sequence[Unknown], data: Data, resolution: Floats | float) -> "Models":
-        """On the same meshes."""
+    def of(self, unknowns: Sequence[Unknown], data: Data) -> "Models":
+        """On the same meshes, with the finest resolution for every row."""
+        resolution = float(np.min(self._resolution))
         return Models(self.study, self.spec, unknowns, data, resolution, coarser=self._remeshed)
 
     @cached_property

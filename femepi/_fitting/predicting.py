@@ -50,10 +50,10 @@ class Predictor:
         tables: Sequence[Table] = (),
     ) -> None:
         self._resolution, self.most_steps = resolution, MAX_STEPS // 4
-        self.data, self._observed, last = data, observed, float(data.times.max())
+        self.data, self._observed, self.end = data, observed, float(data.times.max())
         self.tables, places = tables, np.arange(len(unknowns))
         self._free = np.setdiff1d(places, [k for table in tables for k in places[table.part]])
-        bare = study.replace(objective=Objective(), constraints=(), fitting=None, end=last)
+        bare = study.replace(objective=Objective(), constraints=(), fitting=None, end=self.end)
         self._study, self.names = parameterised(bare, [unknowns[k] for k in self._free])
         self._engines: dict[Grid, tuple[Engine, Floats]] = {}
         self._samplers: dict[Grid, Sampler] = {}
@@ -62,7 +62,7 @@ class Predictor:
         self._started: tuple[bytes, Floats] | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        own = ("data", "names", "tables", "most_steps", "_resolution", "_observed", "_study")
+        own = ("data", "end", "names", "tables", "most_steps", "_resolution", "_observed", "_study")
         kept = {key: vars(self)[key] for key in (*own, "_free")}
         kept |= {"_engines": {}, "_samplers": {}, "_grids": {}}
         return kept | {"_tape": None, "_started": None}
@@ -106,7 +106,7 @@ class Predictor:
 
     def linearise(self, point: Floats, steps: int) -> tuple[Floats, Floats]:
         """The predictions, and their derivatives with a column for each of `names`."""
-        return self._linearised(point, steps, self._fixed_directions or self._directions(point))
+        return self._linearised(point, steps, self._directions(point))
 
     def gradient(
         self, point: Floats, steps: int, loss: Callable[[Floats], tuple[float, Floats]]
@@ -135,7 +135,7 @@ class Predictor:
         for k, slope in self._slopes(point).items():
             found[self._free[k]] = np.vdot(costates[0], slope)
         if self._lasting:
-            directions = self._fixed_directions or self._directions(point)
+            directions = self._directions(point)
             jacobian = self._linearised(point, steps, [directions[k] for k in self._lasting])[1]
             found[self._free[self._lasting]] = weights @ jacobian
         return value, found
@@ -206,10 +206,6 @@ class Predictor:
         return math.ceil(steps) if anyhow else self._chooser.rounded(steps)
 
     @cached_property
-    def end(self) -> float:
-        return float(self.data.times.max())
-
-    @cached_property
     def _chooser(self) -> StepChooser:
         since = [one.since for one in self.data.series if one.since is not None]
         samples = np.unique(np.concatenate([self.data.times, *since]))
@@ -250,10 +246,8 @@ class Predictor:
             "Raise domain.size, or estimate fewer.",
         )
         check_initial(self.problem, self.tables)
-        system, moved = (
-            self.problem.system(),
-            self.problem.scope.reach(self.problem.changing.outputs),
-        )
+        system = self.problem.system()
+        moved = self.problem.scope.reach(self.problem.changing.outputs)
         if any(table.name in moved for table in self._planned) and system.changing:
             steered = replace(system.changing, steered=True, stepwise=False)
             system = replace(system, changing=steered)
@@ -347,7 +341,7 @@ class Predictor:
         return self._along(self._affine_slopes, {})
 
     def _directions(self, point: Floats) -> list[Direction]:
-        return self._along(self._slopes(point), self.changes(point))
+        return self._fixed_directions or self._along(self._slopes(point), self.changes(point))
 
     def _along(
         self, initial: Mapping[int, Floats], changes: Mapping[str, float]

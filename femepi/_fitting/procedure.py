@@ -118,9 +118,7 @@ def _fit(
     if data.ahead:
         progress.note("Forecasting")
         with _quietly():
-            onward = predictive.Continuation.of(
-                models, best, float(np.min(_resolution(spec, data)))
-            )
+            onward = predictive.Continuation.of(models, best)
     if prior is None:
         linearised, began = None, time.process_time()
         jacobian = predictor.linearise(best.point, best.steps)[1]

@@ -63,7 +63,7 @@ class Continuation:
     known: Bools  # which of the unknowns were fitted
 
     @classmethod
-    def of(cls, models: Models, best: Estimate, resolution: float) -> "Continuation":
+    def of(cls, models: Models, best: Estimate) -> "Continuation":
         data = models.data
         whole = Data((*data.series, *(one for one in data.ahead if len(one.times))))
         with collected_warnings():
@@ -92,7 +92,7 @@ class Continuation:
         starts = prior.coordinates.point(at).tolist()
         unknowns = [replace(u, start=start) for u, start in zip(unknowns, starts, strict=True)]
         with collected_warnings():
-            found = models.of(unknowns, whole, resolution).linearised(prior.coordinates, at)
+            found = models.of(unknowns, whole).linearised(prior.coordinates, at)
         return cls(prior, at, found, ~new)
 
     def before(self, models: Models, prior: Prior, at: Floats) -> Linearised:

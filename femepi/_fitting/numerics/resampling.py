@@ -24,30 +24,26 @@ class Resampler:
         errors = errors * math.sqrt(len(errors) / freedom)
         self._sizes = data.root_mean_square(errors)
         # A lone value has no spread about its own mean, so it keeps its size and takes any sign.
-        self._errors = [errors[part] for part in data.parts]
-        self._pools = [e - e.mean() if len(e) > 1 else np.append(e, -e) for e in self._errors]
+        each = [errors[part] for part in data.parts]
+        self._pools = [e - e.mean() if len(e) > 1 else np.append(e, -e) for e in each]
         self._block = (block or block_length(data, errors)) if method == "block" else 1
 
     def __call__(self, number: int) -> Floats:
-        rng, loss, mean = (
-            np.random.default_rng([self.seed, 2, number]),
-            self.found.loss,
-            self.found.mean,
-        )
+        rng = np.random.default_rng([self.seed, 2, number])
+        loss, mean = self.found.loss, self.found.mean
         if self.method == "parametric":
             if isinstance(loss, Counts):
                 return loss.draw(mean, rng)
             return loss.with_errors(mean, self._sizes * rng.standard_normal(len(mean)))
         # Series share their blocks, which keeps what their errors have in common.
-        shared = rng.random(max(map(len, self._errors)))
+        counts = [len(one.values) for one in self.data.series]
+        shared = rng.random(max(counts))
         drawn = []
-        for errors, pool in zip(self._errors, self._pools, strict=True):
-            shares = shared if self.method == "block" else rng.random(len(errors))
-            length = min(self._block, max(len(errors) // 2, 1))
-            starts = (shares[: math.ceil(len(errors) / length)] * len(pool)).astype(int)
-            drawn.append(
-                pool[(starts[:, None] + np.arange(length)).ravel()[: len(errors)] % len(pool)]
-            )
+        for count, pool in zip(counts, self._pools, strict=True):
+            shares = shared if self.method == "block" else rng.random(count)
+            length = min(self._block, max(count // 2, 1))
+            starts = (shares[: math.ceil(count / length)] * len(pool)).astype(int)
+            drawn.append(pool[(starts[:, None] + np.arange(length)).ravel()[:count] % len(pool)])
         return loss.with_errors(mean, np.concatenate(drawn))
 
 
