@@ -36,7 +36,7 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     elif origin is None and dates:
         origin = np.concatenate(dates).min()
     window = (_days(first, origin, "fit.from", -np.inf), _days(last, origin, "fit.to", np.inf))
-    if last is not None and isinstance(last, np.datetime64) and last == last.astype("M8[D]"):
+    if isinstance(last, np.datetime64) and last == last.astype("M8[D]"):
         window = (window[0], window[1] + 1 - 1e-6)  # all of the last day
 
     corrected: dict[str, int] = {}
@@ -49,16 +49,13 @@ def read_cases(spec: Spec, study: Setup) -> tuple[Data, dt.date | None]:
     for one in spec.observations:
         if not any(len(s.times) for s in series if s.source == one.name):
             own = [c for c in columns if c.observation is one and np.isfinite(c.values).any()]
-            times = np.concatenate(
-                [c.times.at[np.isfinite(c.values)] for c in own] or [np.zeros(0)]
-            )
-            ends = (
-                [str(t).removesuffix("T00:00:00") for t in np.sort(times)[[0, -1]]] if own else []
-            )
+            reason = "Its cells are empty"
+            if own:
+                times = np.sort(np.concatenate([c.times.at[np.isfinite(c.values)] for c in own]))
+                ends = [str(t).removesuffix("T00:00:00") for t in times[[0, -1]]]
+                reason = f"They run from {ends[0]} to {ends[1]}"
             raise InputError(
-                f"{one.key} has no values to fit. "
-                + (f"They run from {ends[0]} to {ends[1]}: " if own else "Its cells are empty: ")
-                + "check the column, fit.from and fit.to."
+                f"{one.key} has no values to fit. {reason}: check the column, fit.from and fit.to."
             )
     data = Data(tuple(one for one in series if len(one.times)))
     if data.times.max() <= 0:
@@ -111,16 +108,13 @@ def _moment(value: Unchecked, key: str) -> float | np.datetime64 | None:
         return value if value is None else checks.number(value, key)
     if isinstance(value, np.datetime64):
         return value.astype("M8[s]")
-    readings = {r[value] for r in date_readings([value], None)} if _hashable(value) else {None}
+    datable = isinstance(value, str | dt.date)
+    readings = {r[value] for r in date_readings([value], None)} if datable else {None}
     if len(readings) > 1 or None in readings:
         raise InputError(
             f"{key} must be a number or a date such as 2020-06-10, not {shown(value)}."
         )
     return np.datetime64(readings.pop(), "s")
-
-
-def _hashable(value: object) -> bool:
-    return isinstance(value, str | dt.date)
 
 
 def _days(
@@ -213,8 +207,9 @@ def _series(
     for row in column.rows[np.isnan(times) & np.isfinite(column.values)]:
         raise InputError(f"{table.place(row)} has a value but no time. Fill it in, or remove it.")
     reported = np.unique(times[np.isfinite(times)])
+    periodic = one.count is not None and column.times.until is not None
     # A period ends just before the next begins.
-    last = times - 1e-3 * (one.count is not None and column.times.until is not None)
+    last = times - 1e-3 * periodic
     inside = (last >= window[0]) & (last <= window[1])
     order, values, sd = _added(column, times, inside)
     times, rows, inside = times[order], column.rows[order], inside[order]
@@ -260,7 +255,6 @@ def _series(
                 f"{shown(one.column)}. Empty the cell, or choose another fit.loss."
             )
     found = Observed(column.label, one.name, column.regions, times[inside], values[inside])
-    periodic = one.count is not None and column.times.until is not None
     found = replace(found, periodic=periodic, running=one.count == "cumulative")
     found = replace(found, groups=one.groups, delay=one.delay)
     if sd is not None:
