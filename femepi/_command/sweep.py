@@ -45,7 +45,7 @@ def sweep(
     \b
     femepi sweep mers --vary parameters.beta=0.5,0.7 --vary domain.size=2,1
     """
-    from femepi._experiments import sweeping as sweeping
+    from femepi._experiments import sweeping
     from femepi._experiments.grids import parse_grid
 
     grid, folder = parse_grid(vary), options.out_folder(out, source, "-sweep")

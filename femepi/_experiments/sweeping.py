@@ -77,12 +77,10 @@ def sweep(
         table.add([index], row)
     if executor is None:
         for indices, content, warnings in side_by_side(variants, cases, table.left(), baseline):
-            figures = {"status": "ok", **dict(_flat(content, "")), "error": ""}
-            table.add(indices, figures := figures | {"warnings": " ".join(warnings)})
-            for index, row in zip(
-                indices, rows_of(figures) if out is not None else (), strict=False
-            ):
-                store.write(index, row)
+            table.add(indices, several := _row(dict(_flat(content, "")), None, warnings))
+            if out is not None:
+                for index, row in zip(indices, rows_of(several), strict=False):
+                    store.write(index, row)
     if left := table.left():
         work = partial(_figures, variants, baseline)
         # Asked for first, so that the workers get the study without what the check builds.
@@ -92,15 +90,10 @@ def sweep(
         label = f"sweep ({len(rows):,} found done)" if rows else "sweep"
         with closing(outcomes), progress.task(label, len(left), "case") as advance:
             for outcome in outcomes:
-                index, failed = left[outcome.index], outcome.error is not None
-                row = {
-                    "status": "failed" if failed else "ok",
-                    **(outcome.value or {}),
-                    "error": outcome.error or "",
-                    "warnings": " ".join(outcome.warnings),
-                }
+                index = left[outcome.index]
+                row = _row(outcome.value or {}, outcome.error, outcome.warnings)
                 table.add([index], row)
-                if not failed:
+                if outcome.error is None:
                     store.write(index, row)
                 advance()
     if out is not None:
@@ -113,6 +106,11 @@ def sweep(
         if said := list(filter(None, columns[column])):
             warn(f"{len(said):,} of {len(cases):,} cases {verb}. The first: {said[0]}")
     return pd.DataFrame(columns)
+
+
+def _row(figures: Row, error: str | None, warnings: Iterable[str]) -> Row:
+    status = "ok" if error is None else "failed"
+    return {"status": status, **figures, "error": error or "", "warnings": " ".join(warnings)}
 
 
 def _figures(variants: Variants, baseline: bool, settings: Mapping[str, Unchecked]) -> Row:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from femepi._base import progress
+from femepi._experiments.mesh_error import solved
 from femepi._public.study import Result, Study
 from femepi._simulation.records.case import Simulation
 from femepi._storage.study_files import BUNDLED
@@ -20,10 +21,7 @@ class Runs:
     ) -> Result:
         # By path, so that a user's file of the same name cannot stand in for it.
         study = Study.load(str(BUNDLED / f"{self.source}.toml"), settings=settings)
-        if baseline:
-            result = study.baseline()
-        else:
-            result = study.optimize(start=start) if start else study.run()
+        result = solved(study, optimum=not baseline, earlier=start)
         self.advance()
         return result
 
