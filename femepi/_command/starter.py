@@ -165,10 +165,18 @@ def _domain(
     for key, value in table.items():
         if key in ("outline", "mesh", "population") and isinstance(value, str):
             value = relative_path(value, folder) if Path(value).exists() else value
-        line = f"{key} = {{ people = {value['people']:g} }}" if isinstance(value, dict) else None
-        line = line or tomli_w.dumps({key: value}).strip()
+        if isinstance(value, dict):
+            line = f"{key} = {{ people = {_exactly(value['people'])} }}"
+        else:
+            line = tomli_w.dumps({key: value}).strip()
         lines.append(f"{line}  # {notes[key]}" if key in notes else line)
     return domain, lines
+
+
+def _exactly(count: float) -> str:
+    """A round number is written briefly, and any other with all its digits."""
+    brief = f"{count:g}"
+    return brief if float(brief) == count else f"{count:.15g}"
 
 
 def _busiest_place(domain: Domain, density: np.ndarray) -> str:

@@ -43,6 +43,13 @@ def test_population(femepi, given, people):
     assert domain.sites.mass @ domain.population == pytest.approx(people)
 
 
+def test_a_count_of_people_keeps_every_digit(femepi):
+    args = ("--outline", outline("a.geojson"), "--size", 15, "--population", 59_030_133)
+    assert femepi("new", *args)[0] == 0
+    domain = fe.Study.load("study.toml").domain
+    assert domain.sites.mass @ domain.population == pytest.approx(59_030_133, abs=0.01)
+
+
 def test_an_existing_study_is_kept(femepi):
     Path("study.toml").write_text("mine")
     status, _, err = femepi("new", "seir")
