@@ -229,6 +229,15 @@ def test_a_study_without_an_objective_has_no_adjoint_and_no_idle_control():
     assert texts(study, "state system")[0] == "dS/dt = -beta*S*I/N"
 
 
+def test_numpy_integers_are_written_as_plain_ones():
+    def written(whole):
+        controls = {"u": fe.Control(max=whole(1), period=whole(2))}
+        budget = fe.Constraint(total="u*S", max=whole(15))
+        return str(study_of(controls=controls, constraints=[budget]).equations())
+
+    assert written(np.int64) == written(int)
+
+
 def test_new_symbols_avoid_the_users_names():
     model = fe.Model(["S -> T: p_S*u*S"], parameters={"p_S": 2})
     study = study_of().replace(model=model, initial={"S": 1}, objective=fe.Objective(final="S"))

@@ -79,7 +79,7 @@ class Notation:
         """An expression, a name or a number, written out."""
         if isinstance(node, str):
             return self._labels[sympy.Symbol(node)]
-        if isinstance(node, int | float):
+        if not isinstance(node, sympy.Basic):
             return number(node)
         if node.is_Symbol:
             return self._labels[node]
