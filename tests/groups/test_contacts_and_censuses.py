@@ -155,6 +155,7 @@ def test_age_bands_are_read_from_their_usual_spellings(labels):
         "region,age,people\nwest,0-4,1\nwest,5-14,2\nwest,15-59,6\nwest,60+,1\nwest,total,10\n"
         "east,0-4,1\neast,5-14,1\neast,15-59,10\neast,60+,8\n",
         "region,0-14,15-59,60+\nwest,3,6,1\neast,2,10,8\n",
+        "region,sex,0-14,15-59,60+\nwest,Total,3,6,1\neast,Total,2,10,8\n",
         "region,0-4,5-14,15-59,60+,total\nwest,1,2,6,1,10\neast,1,1,10,8,20\n",
     ],
 )

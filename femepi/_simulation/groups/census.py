@@ -104,7 +104,7 @@ class Census:
                 if len(labels) > 1 and positions(labels, self._groups):
                     return name
                 ages = [years for years in map(years_of, labels) if years is not None]
-                if len(ages) == len(labels) and np.any(ages, axis=0)[:60].all():
+                if ages and len(ages) == len(labels) and np.any(ages, axis=0)[:60].all():
                     return name
         return None
 
