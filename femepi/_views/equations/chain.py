@@ -21,9 +21,9 @@ _BUDGET = 25_000  # nodes differentiated in all, which takes a few seconds
 Terms = list[sympy.Expr]
 
 
-def size(expression: sympy.Expr, limit: int = LARGEST) -> int:
-    """The nodes of an expression, counted no further than just past `limit`."""
-    return sum(1 for _ in islice(sympy.preorder_traversal(expression), limit + 1))
+def size(expression: sympy.Expr) -> int:
+    """The nodes of an expression, counted no further than just past `LARGEST`."""
+    return sum(1 for _ in islice(sympy.preorder_traversal(expression), LARGEST + 1))
 
 
 def substituted(
@@ -52,7 +52,7 @@ class Chain:
         self.factors: dict[sympy.Expr, sympy.Expr] = {}
         self.unexpanded: set[sympy.Expr] = set()
         self._budget = _BUDGET
-        self.named = self._carried = 0
+        self._named = self._carried = 0
 
     def gradient(
         self, weighted: Iterable[tuple[sympy.Expr, sympy.Expr]], variables: Collection[str]
@@ -119,8 +119,8 @@ class Chain:
             self._budget -= nodes * len(names)
             return [derivative(term, name) for name in names]
         write = self.write
-        self.named += 1
-        (whole,) = write.family("F G", [number(self.named)], Role.STATE)
+        self._named += 1
+        (whole,) = write.family("F G", [number(self._named)], Role.STATE)
         introduced.append(Equation(write(whole), write.terms([term])))
         template = "(d#1/d#2)", r"\frac{\partial #1}{\partial #2}"
         slopes = [write.add(fill(*template, write(whole), write(n)), Role.STATE) for n in names]

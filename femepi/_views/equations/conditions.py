@@ -106,18 +106,13 @@ class Conditions:
         parts = [stated.groups.summed(stated.over_space(write.terms(inside)))] * bool(inside)
         parts += [write.terms(duration["t"])] * bool(duration["t"] or not inside)
         slope = fill("d#1/d#2", r"\frac{d#1}{d#2}", stated.cost, stated.end)
+        earliest, latest = write(earliest_end(study)), write(latest_end(study))
         remark = sentence(
             "At the best end, #1 if #2. It is at least 0 if #3, and at most 0 if #4. A root may "
             "also be a maximum, so the values at all roots and at both bounds must be compared.",
             fill("#1 = 0", "#1 = 0", slope),
-            fill(
-                "#1 < #2 < #3",
-                "#1 < #2 < #3",
-                write(earliest_end(study)),
-                stated.end,
-                write(latest_end(study)),
-            ),
-            *(fill("#1 = #2", "#1 = #2", stated.end, write(end)) for end in study.end.values()),
+            fill("#1 < #2 < #3", "#1 < #2 < #3", earliest, stated.end, latest),
+            *(fill("#1 = #2", "#1 = #2", stated.end, end) for end in (earliest, latest)),
         )
         condition = Equation(slope, stated.at_end(added(parts)))
         return Section("End time", (condition, *first, *second), (remark,))

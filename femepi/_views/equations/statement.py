@@ -11,7 +11,7 @@ from femepi._model.operators import SHARE
 from femepi._model.parse import names_in
 from femepi._model.scope import Scope
 from femepi._simulation.controls import zones_in
-from femepi._simulation.declarations import each_of, kind_of, regions_of
+from femepi._simulation.declarations import Constraint, each_of, kind_of, regions_of
 from femepi._simulation.problem import Problem
 from femepi._views.equations.groups import GroupNotation
 from femepi._views.equations.markup import Markup, bracketed, fill, joined, words
@@ -123,13 +123,7 @@ class Statement:
                 Equation(self.rate_of_change(write(name)), write.terms(moves + terms[name]))
             )
             initial += self._given(fill("#1(0)", "#1(0)", write(name)), problem.initial[name])
-        used = self._used()
-        for name, value in self.scope.definitions.items():
-            if name in used and (name in self.varying or name in problem.fixed):
-                equations += self._given(write(name), value)
-        for symbol, value in self.motion.coefficients():
-            if names_in(value) & self.varying:
-                equations += self._given(write(symbol), value)
+        equations += self._definitions(varying=True)
         equations += [*self.motion.descents(), *self.motion.travel()]
         boundary = [e for n in problem.compartments for e in self.motion.boundary(n, write(n))]
         said = meanings(problem.scope.operators([*problem.rates, *problem.integrands]), self._share)
@@ -151,51 +145,52 @@ class Statement:
             parts.append(self.groups.summed(self.over_space(self.at_end(self.sum_of(self.final)))))
         if self.duration != 0:
             parts.append(self.at_end(self.sum_of(self.duration)))
-        limits = []
-        for spec, value in zip(self.problem.study.constraints, self.constraints, strict=True):
-            over = self.over_run if kind_of(spec) == "total" else self.over_space
-            terms = (
-                self.at_end(self.sum_of(value)) if kind_of(spec) == "final" else self.sum_of(value)
-            )
-            summed = over(terms, self.place(spec.where))
-            if kind_of(spec) == "cumulative":
-                summed = enclosed(summed, fill("int_0^s", r"\int_0^{s}"), "dt")
-            apart = [key for key in each_of(spec) if key != "region"]
-            left = joined(" ", " ", summed if apart else self.groups.summed(summed, spec.groups))
-            notes = {"peak": ["at all times"], "cumulative": ["at all times s"]}.get(
-                kind_of(spec), []
-            )
-            notes += [f"within each {key}" for key in each_of(spec)]
-            notes += ["for each resident"] * bool(spec.per)
-            note = words(", ".join(notes)) if notes else None
-            if not all(bound is None or is_number(bound) for bound in (spec.min, spec.max)):
-                for key, relation in (("min", AT_LEAST), ("max", AT_MOST)):
-                    if (bound := getattr(spec, key)) is not None:
-                        right = self.write(bound) if is_number(bound) else words(f"{key}(s)")
-                        limits.append(Equation(left, [right], note, relation))
-                continue
-            if spec.min is not None and spec.min == spec.max:
-                limits.append(Equation(left, [self.write(spec.min)], note))
-                continue
-            for bound, relation in ((spec.min, AT_LEAST), (spec.max, AT_MOST)):
-                if bound is not None:
-                    limits.append(Equation(left, [self.write(bound)], note, relation))
+        stated = zip(self.problem.study.constraints, self.constraints, strict=True)
+        limits = [line for spec, value in stated for line in self._bounded(spec, value)]
         return [
             Section("Objective", (Equation(self.cost, added(parts)),) if parts else ()),
             Section("Constraints", tuple(limits)),
         ]
 
     def parameters(self) -> Section:
-        used, equations = self._used() - self.varying - set(self.problem.fixed), []
-        for name, value in self.scope.definitions.items():
-            if name in used:
-                equations += self._given(self.write(name), value)
-        for symbol, value in self.motion.coefficients():
-            if not names_in(value) & self.varying:
-                equations += self._given(self.write(symbol), value)
+        equations = self._definitions(varying=False)
         if isinstance(end := self.problem.study.end, int | float):
             equations.append(Equation(self.end, [self.write(end)]))
         return Section("Parameters", tuple(equations))
+
+    def _bounded(self, spec: Constraint, value: sympy.Expr) -> list[Equation]:
+        """A constraint, with a line for each bound unless they are equal."""
+        kind = kind_of(spec)
+        over = self.over_run if kind == "total" else self.over_space
+        terms = self.at_end(self.sum_of(value)) if kind == "final" else self.sum_of(value)
+        summed = over(terms, self.place(spec.where))
+        if kind == "cumulative":
+            summed = enclosed(summed, fill("int_0^s", r"\int_0^{s}"), "dt")
+        apart = [key for key in each_of(spec) if key != "region"]
+        left = joined(" ", " ", summed if apart else self.groups.summed(summed, spec.groups))
+        notes = {"peak": ["at all times"], "cumulative": ["at all times s"]}.get(kind, [])
+        notes += [f"within each {key}" for key in each_of(spec)]
+        notes += ["for each resident"] * bool(spec.per)
+        note = words(", ".join(notes)) if notes else None
+        if is_number(spec.min) and is_number(spec.max) and spec.min == spec.max:
+            return [Equation(left, [self.write(spec.min)], note)]
+        lines = []
+        for key, relation in (("min", AT_LEAST), ("max", AT_MOST)):
+            if (bound := getattr(spec, key)) is not None:
+                right = self.write(bound) if is_number(bound) else words(f"{key}(s)")
+                lines.append(Equation(left, [right], note, relation))
+        return lines
+
+    def _definitions(self, *, varying: bool) -> list[Equation]:
+        """The names in use and the coefficients that follow states or controls, or the others."""
+        used, equations = self._used(), []
+        for name, value in self.scope.definitions.items():
+            if name in used and (name in self.varying or name in self.problem.fixed) == varying:
+                equations += self._given(self.write(name), value)
+        for symbol, value in self.motion.coefficients():
+            if bool(names_in(value) & self.varying) == varying:
+                equations += self._given(self.write(symbol), value)
+        return equations
 
     def _used(self) -> set[str]:
         return self.scope.reach(
@@ -227,10 +222,8 @@ class Statement:
     def _name_data(self) -> None:
         """Labels for the arrays, indicators and tables that stand behind values."""
         problem, write = self.problem, self.write
-        named, others = (
-            ("parameters", "diffusion", "initial", "controls"),
-            ("drift", "borders", "travel", "commuting"),
-        )
+        named = ("parameters", "diffusion", "initial", "controls")
+        others = ("drift", "borders", "travel", "commuting")
         for key in problem.scope.data:
             kind, _, path = key.partition(" ")
             table, name, *inner = *path.split("."), ""
