@@ -1,6 +1,6 @@
 """Movement in the written equations: each operator, its adjoint and its boundary condition."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -9,7 +9,7 @@ from femepi._geometry.meshes.boundary import border_edges
 from femepi._simulation.movement.borders import Condition
 from femepi._simulation.movement.travel import SCALE
 from femepi._simulation.problem import Problem
-from femepi._views.equations.markup import Markup, fill, joined, number, sentence, words
+from femepi._views.equations.markup import Markup, bracketed, fill, joined, number, sentence, words
 from femepi._views.equations.notation import Notation, Role
 from femepi._views.equations.sections import Equation
 
@@ -65,15 +65,13 @@ class Motion:
             "B C", list(dict.fromkeys(c.name for c in self._conditions if c.form is not None))
         )
         self._entries = {
-            symbol: [
-                (self._entry(symbol, axes), entry) for axes, entry in zip(names, v, strict=True)
-            ]
-            for symbols, values, names in (
+            symbols[name]: self._components(symbols[name], axes, entries)
+            for symbols, values, axes in (
                 (self._coefficients, self._values, ("xx", "xy", "yy")),
                 (self._drifts, self._velocities, ("x", "y")),
             )
-            for symbol, v in ((symbols[name], v) for name, v in values.items())
-            if len(v) > 1
+            for name, entries in values.items()
+            if len(entries) > 1
         }
         journeys = problem.journeys
         self._travellers = journeys.compartments if journeys else ()
@@ -84,27 +82,16 @@ class Motion:
         )
         scale = problem.scope.definitions.get(SCALE.name, sympy.S.One)
         self._scales = [] if scale == 1 else [(write.new("m sigma kappa", Role.PARAMETER), scale)]
-        self._in_space = problem.scope.following(
-            [
-                *(name for name, value in problem.scope.data.items() if np.ndim(value)),
-                *problem.compartments,
-                *(
-                    name
-                    for name, control in problem.controls.items()
-                    if control.varies != "time" or control.where
-                ),
-            ]
-        )
+        mapped = [name for name, value in problem.scope.data.items() if np.ndim(value)]
+        local = [name for name, c in problem.controls.items() if c.varies != "time" or c.where]
+        self._in_space = problem.scope.following([*mapped, *problem.compartments, *local])
 
     def coefficients(self) -> list[tuple[sympy.Expr, sympy.Expr]]:
         scalars = [(self._coefficients[n], v[0]) for n, v in self._values.items() if len(v) == 1]
         for name, parts in self._descents.items():
             scalars += zip((self._strengths[name], self._potentials[name]), parts, strict=True)
-        return (
-            scalars
-            + self._scales
-            + [pair for entries in self._entries.values() for pair in entries]
-        )
+        components = [pair for entries in self._entries.values() for pair in entries.items()]
+        return scalars + self._scales + components
 
     def terms(self, name: str, unknown: Markup, *, adjoint: bool = False) -> list[sympy.Expr]:
         """The movement of the compartment `name`, or its adjoint, applied to `unknown`."""
@@ -137,19 +124,11 @@ class Motion:
 
     def descents(self) -> list[Equation]:
         """The velocity of each compartment that drifts down a gradient."""
-        return [
-            Equation(
-                self.write(self._drifts[name]),
-                [
-                    fill(
-                        *_DESCENT,
-                        self.write(self._strengths[name]),
-                        self.write(self._potentials[name]),
-                    )
-                ],
-            )
-            for name in self._descents
-        ]
+        write, lines = self.write, []
+        for name in self._descents:
+            velocity = fill(*_DESCENT, write(self._strengths[name]), write(self._potentials[name]))
+            lines.append(Equation(write(self._drifts[name]), [velocity]))
+        return lines
 
     def within(self, adjoints: Mapping[str, sympy.Expr]) -> list[tuple[sympy.Expr, sympy.Expr]]:
         """Each coefficient that changes, and the Hamiltonian's slope in it.
@@ -230,7 +209,7 @@ class Motion:
             weight = -adjoints[condition.name]
             if condition.kind == "value":
                 flux = self._outward(condition.name, self.write(-weight), adjoint=True)
-                weight = self.write.add(fill("(#1)", r"\left(#1\right)", flux), Role.ADJOINT)
+                weight = self.write.add(bracketed(flux), Role.ADJOINT)
             along = fill("delta_{#1}", r"\delta_{#1}", self._on(condition))
             weight *= self.write.add(along, Role.MULTIPLIER)
             pairs.append((self._resolved(condition.expression), weight))
@@ -248,11 +227,8 @@ class Motion:
             template = "#1 is the density of residents, which movement leaves at rest."
             said.append(sentence(template, self._residents))
         for symbol, entries in self._entries.items():
-            kind = (
-                "the symmetric tensor of #2, #3 and #4" if entries[2:] else "the velocity (#2, #3)"
-            )
-            parts = [self.write(entry) for entry, _ in entries]
-            said.append(sentence(f"#1 is {kind}.", self.write(symbol), *parts))
+            kind = "velocity (#2, #3)" if len(entries) == 2 else "symmetric tensor of #2, #3 and #4"
+            said.append(sentence(f"#1 is the {kind}.", *map(self.write, (symbol, *entries))))
         for symbol in self._forms.values():
             template = "#1 is the operator of the given bilinear form, with its natural boundary."
             said.append(sentence(template, self.write(symbol)))
@@ -297,21 +273,14 @@ class Motion:
 
     def _on(self, condition: Condition) -> Markup:
         """Its part of the boundary, less what later conditions take."""
+        domain, named = self.problem.space.domain, self._named(condition)
+        assert domain is not None
+        if len(border_edges(domain, condition.where)) == len(condition.rim.facets):
+            return named
         later = self._conditions[self._conditions.index(condition) + 1 :]
-        assert self.problem.space.domain is not None
-        if len(border_edges(self.problem.space.domain, condition.where)) == len(
-            condition.rim.facets
-        ):
-            return self._named(condition)
-        taken = joined(
-            " + ", r" \cup ", (self._named(c) for c in later if c.name == condition.name)
-        )
-        return fill(
-            "#1 less #2",
-            r"\left(#1\right) \setminus \left(#2\right)",
-            self._named(condition),
-            taken,
-        )
+        others = (self._named(c) for c in later if c.name == condition.name)
+        taken = joined(" + ", r" \cup ", others)
+        return fill("#1 less #2", r"\left(#1\right) \setminus \left(#2\right)", named, taken)
 
     def _named(self, condition: Condition) -> Markup:
         if condition.where is None:
@@ -319,9 +288,13 @@ class Motion:
         names = condition.where if isinstance(condition.where, list | tuple) else [condition.where]
         return joined(" + ", r" \cup ", (words(str(name)) for name in names))
 
-    def _entry(self, symbol: sympy.Expr, axes: str) -> sympy.Expr:
-        label = fill(f"#1_{axes}", f"{{#1}}^{{{axes}}}", self.write(symbol))
-        return self.write.add(label, Role.PARAMETER)
+    def _components(
+        self, symbol: sympy.Expr, axes: Sequence[str], entries: Sequence[sympy.Expr]
+    ) -> dict[sympy.Expr, sympy.Expr]:
+        """The entries of a tensor or a velocity, each under a symbol of its own."""
+        labels = (fill(f"#1_{a}", f"{{#1}}^{{{a}}}", self.write(symbol)) for a in axes)
+        symbols = (self.write.add(label, Role.PARAMETER) for label in labels)
+        return dict(zip(symbols, entries, strict=True))
 
     def _symbols(self, stems: str, names: list[str]) -> dict[str, sympy.Expr]:
         symbols = self.write.family(stems, [self.write(name) for name in names], Role.PARAMETER)
