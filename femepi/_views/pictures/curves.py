@@ -128,15 +128,10 @@ def _regional_chart(result: Record, name: str) -> Chart:
     title = f"Control {name} by region" + ", mean of the groups" * (len(groups) > 1)
     if len(order) < len(effort):
         title += f": the {len(order)} highest of {len(effort):,}"
-    low, high = min(float(schedule.values.min()), 0), float(schedule.values.max())
-    scale = Scale(low, high if high > low else low + 1, "", ACTION)
-
-    def paint(axes: Axes) -> None:
-        times = np.linspace(0, result.case.end, 1201)[1::2]
-        rows = np.clip(np.searchsorted(schedule.times, times) - 1, 0, len(schedule.values) - 1)
-        values = schedule.values[rows][:, order].T
-        scale.draw_rows(axes, values, (0, result.case.end), time_label(result.study), names)
-
+    times = np.linspace(0, result.case.end, 1201)[1::2]
+    rows = np.clip(np.searchsorted(schedule.times, times) - 1, 0, len(schedule.values) - 1)
+    values, scale = schedule.values[rows][:, order].T, Scale.for_rows(schedule.values, ACTION)
+    paint = partial(scale.draw_rows, values, (0, result.case.end), time_label(result.study), names)
     return Chart(f"control-{name}", title, paint, 0.3 + 0.06 * max(8, *map(len, names)))
 
 

@@ -11,6 +11,7 @@ from femepi._views.pictures.maps import Scale
 from femepi._views.pictures.sheet import Chart, finish
 from femepi._views.pictures.style import ACTION, COLOURS, clipped
 from femepi._views.quantities import time_label, time_unit
+from femepi._views.savings import heading
 from femepi._views.shares import Shares, per_hundred
 
 MOST_GROUPS = 6  # that are told apart
@@ -59,11 +60,13 @@ def calendar_charts(study: Setup, shares: Shares) -> list[Chart]:
     title = f"{shares.noun} {pace} per 100 people"
     if len(names) < len(shares.regions):
         title += f", top {len(names)}"
+    span = shares.times[0], shares.times[-1]
+    columns = np.searchsorted(shares.times, np.linspace(*span, 1201)[1::2]) - 1
     return [
         Chart(
             f"doses-where-{k}",
-            f"{clipped(label, 14)}: {title}" if label else title[0].upper() + title[1:],
-            partial(_calendar, study, shares.times, rows, rates[k].T, scale),
+            f"{clipped(label, 14)}: {title}" if label else heading(title),
+            partial(scale.draw_rows, rates[k, columns].T, span, time_label(study), rows),
             margin,
         )
         for k, label in enumerate(labels)
@@ -76,10 +79,3 @@ def _pace(study: Setup, shares: Shares) -> tuple[Floats, str]:
     if unit == "day" and np.isclose(np.median(lengths), 7):
         return lengths / 7, "a week"
     return lengths, f"per {unit or 'unit time'}"
-
-
-def _calendar(
-    study: Setup, times: Floats, names: list[str], rates: Floats, scale: Scale, axes: Axes
-) -> None:
-    columns = np.searchsorted(times, np.linspace(times[0], times[-1], 1201)[1::2]) - 1
-    scale.draw_rows(axes, rates[:, columns], (times[0], times[-1]), time_label(study), names)

@@ -76,34 +76,22 @@ def _chart(
     curves: Mapping[str, Floats],
     before: Mapping[str, Floats] | None = None,
 ) -> Chart:
+    span, x = (0, result.case.end), time_label(result.study)
+
+    def paint(axes: Axes) -> None:
+        lines = []
+        for (label, values), colour in zip(curves.items(), COLOURS, strict=False):
+            if before:
+                axes.plot(times, before[label], c=colour, ls="--", lw=0.9)
+            lines += axes.plot(times, values, c=colour, label=clipped(label, 14))
+        axes.set_xlim(*span)
+        axes.set_ylim(min(0, axes.dataLim.y0), 1.04 * axes.dataLim.y1 or 1)
+        finish(axes, x, unit, lines)
+
     if len(curves) <= _MOST_LINES:
-        return Chart(name, title, partial(_lines, result, unit, times, curves, before or {}))
-    colours = ACTION if before is None else PEOPLE
-    margin = 0.3 + 0.06 * min(16, max(8, *map(len, curves)))
-    return Chart(name, f"{title}, {unit}", partial(_rows, result, curves, colours), margin)
-
-
-def _lines(
-    result: Record,
-    unit: str,
-    times: Floats,
-    curves: Mapping[str, Floats],
-    before: Mapping[str, Floats],
-    axes: Axes,
-) -> None:
-    lines = []
-    for (label, values), colour in zip(curves.items(), COLOURS, strict=False):
-        if label in before:
-            axes.plot(times, before[label], c=colour, ls="--", lw=0.9)
-        lines += axes.plot(times, values, c=colour, label=clipped(label, 14))
-    axes.set_xlim(0, result.case.end)
-    axes.set_ylim(min(0, axes.dataLim.y0), 1.04 * axes.dataLim.y1 or 1)
-    finish(axes, time_label(result.study), unit, lines)
-
-
-def _rows(result: Record, curves: Mapping[str, Floats], colours: str, axes: Axes) -> None:
+        return Chart(name, title, paint)
     values = np.array([*curves.values()])
-    low, high = min(float(values.min()), 0), float(values.max())
-    scale = Scale(low, high if high > low else low + 1, "", colours)
+    scale = Scale.for_rows(values, ACTION if before is None else PEOPLE)
     names, stride = [clipped(label, 16) for label in curves], -(-len(values) // _MOST_LABELS)
-    scale.draw_rows(axes, values, (0, result.case.end), time_label(result.study), names, stride)
+    rows = partial(scale.draw_rows, values, span, x, names, stride=stride)
+    return Chart(name, f"{title}, {unit}", rows, 0.3 + 0.06 * min(16, max(8, *map(len, curves))))

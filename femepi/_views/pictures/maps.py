@@ -70,6 +70,12 @@ class Scale:
             return cls(0.0, high, label, colours, root=colours == PEOPLE and mean < high / 12)
         return cls(low, high, label, colours)
 
+    @classmethod
+    def for_rows(cls, values: Floats, colours: str) -> "Scale":
+        """From zero, or from the least value if that is negative."""
+        low, high = min(float(values.min()), 0), float(values.max())
+        return cls(low, high if high > low else low + 1, "", colours)
+
     def position(self, values: ArrayLike) -> Floats:
         """Where values lie along the scale, from 0 to 1."""
         along = np.clip((np.asarray(values) - self.low) / (self.high - self.low), 0, 1)
@@ -107,11 +113,11 @@ class Scale:
 
     def draw_rows(
         self,
-        axes: Axes,
         values: Floats,
         span: tuple[float, float],
         label: str,
         names: Sequence[str],
+        axes: Axes,
         stride: int = 1,
     ) -> None:
         """A named row of colour for each row of `values`, over a span of time, under the bar."""
