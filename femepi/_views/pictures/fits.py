@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from femepi._fitting.record import FitRecord, has_draws
 from femepi._views.fits.series import observed_series, series_by_place, summed_series, whole_series
 from femepi._views.pictures.forecasts import draw_series, time_axis
+from femepi._views.pictures.sheet import labelled_artists
 from femepi._views.pictures.style import COLOURS, FAINT, clipped, number_ticks, styled
 
 _MOST_PANELS = 48
@@ -76,8 +77,5 @@ def _grid(
 
 
 def _legend(figure: Figure, panels: list[Axes]) -> None:
-    pairs = (
-        pair for axes in panels for pair in zip(*axes.get_legend_handles_labels(), strict=True)
-    )
-    handles = {label: handle for handle, label in pairs}
+    handles = labelled_artists(panels)
     figure.legend(handles.values(), handles, loc="outside lower center", ncols=len(handles))

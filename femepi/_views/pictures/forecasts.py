@@ -18,7 +18,7 @@ from femepi._simulation.r0.over_time import Reproduction
 from femepi._simulation.setup import Setup
 from femepi._views.fits.series import Series, whole_series
 from femepi._views.fits.tables import backtest_scores
-from femepi._views.pictures.sheet import Chart, finish, side_by_side
+from femepi._views.pictures.sheet import Chart, finish, labelled_artists, side_by_side
 from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, clipped, number_ticks
 from femepi._views.quantities import time_label
 
@@ -76,9 +76,8 @@ def _cap(axes: Axes, shown: Sequence[Floats]) -> None:
         axes.set_ylim(min(np.nanmin(values), 0) - 0.03 * top, top)
 
 
-def _finish(axes: Axes, study: Setup, label: str = "") -> None:
-    handles = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-    finish(axes, "", label, list(handles.values()))
+def _finish(axes: Axes, study: Setup) -> None:
+    finish(axes, "", "", list(labelled_artists([axes]).values()))
     time_axis(axes, study)
 
 

@@ -87,9 +87,7 @@ def poster(
                 axes = sheet.axes(left + 0.25, top + _ABOVE_MAP, room - 0.5, tall)
                 painter.draw(axes, image, group.scale, ruler=not left)
                 left += room
-    for k, chart in enumerate(shown):
-        row, column = divmod(k, columns)
-        chart.place(sheet, column * width / columns, charts_top + row * HEIGHT, width / columns)
+    sheet.grid(shown, columns, charts_top, width / columns)
     return sheet.figure
 
 

@@ -1,7 +1,7 @@
 """Placing axes and charts by measure, in inches from the top left: automatic layout is slow."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from matplotlib.artist import Artist
@@ -27,6 +27,12 @@ class Sheet:
 
     def text(self, left: float, top: float, text: str, **style: Option) -> Text:
         return self.figure.text(left / self.width, 1 - top / self.height, text, va="top", **style)
+
+    def grid(self, charts: Sequence["Chart"], columns: int, top: float, width: float) -> None:
+        """Rows of charts from `top` down, each chart this wide."""
+        for k, chart in enumerate(charts):
+            row, column = divmod(k, columns)
+            chart.place(self, column * width, top + row * HEIGHT, width)
 
 
 @dataclass(frozen=True)
@@ -59,9 +65,14 @@ def side_by_side(charts: Sequence[Chart], columns: int | None = None, dpi: float
     """In rows of at most `columns`, or else all in one."""
     columns = min(columns or len(charts), len(charts))
     sheet = Sheet(WIDTH * columns, HEIGHT * math.ceil(len(charts) / columns), dpi=dpi)
-    for k, chart in enumerate(charts):
-        chart.place(sheet, WIDTH * (k % columns), HEIGHT * (k // columns))
+    sheet.grid(charts, columns, 0, WIDTH)
     return sheet.figure
+
+
+def labelled_artists(panels: Iterable[Axes]) -> dict[str, Artist]:
+    """One for each label in these axes, for a legend that repeats none."""
+    found = (axes.get_legend_handles_labels() for axes in panels)
+    return {label: artist for own in found for artist, label in zip(*own, strict=True)}
 
 
 def finish(axes: Axes, x: str, y: str, handles: Sequence[Artist | Container] = ()) -> None:

@@ -50,9 +50,8 @@ def curves(title: str, panels: Sequence[Panel], *, columns: int = 3) -> Figure:
     columns = min(columns, len(panels))
     with styled():
         sheet = _sheet(title, columns * WIDTH, math.ceil(len(panels) / columns) * HEIGHT)
-        for k, panel in enumerate(panels):
-            chart = Chart("", panel.title, partial(_paint, panel, styles))
-            chart.place(sheet, k % columns * WIDTH, _HEAD + k // columns * HEIGHT)
+        charts = [Chart("", panel.title, partial(_paint, panel, styles)) for panel in panels]
+        sheet.grid(charts, columns, _HEAD, WIDTH)
     return sheet.figure
 
 

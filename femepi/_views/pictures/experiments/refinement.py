@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
@@ -12,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 from femepi._geometry.meshes import triangles
 from femepi._geometry.meshes.borders import Borders
 from femepi._geometry.meshes.terrain import Terrain
+from femepi._views.pictures.sheet import labelled_artists
 from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, broken_line, clipped, styled
 
 _MOST_CURVES = 14
@@ -37,11 +37,7 @@ def convergence_figure(
             axes.set(title=heading, xlabel=label, ylabel="relative change at this halving")
             _changes(axes, halved[1:], {name: figures[name][runs] for name in names})
         if names:
-            entries: dict[str, Artist] = {}
-            for axes in row:
-                handles, labels = axes.get_legend_handles_labels()
-                entries.update(zip(labels, handles, strict=True))
-            figure.legend(handles=list(entries.values()), loc="outside right center")
+            figure.legend(handles=[*labelled_artists(row).values()], loc="outside right center")
         figure.suptitle(f"{clipped(title, 30 + 35 * len(panels))}\n{ending}".strip())
     return figure
 
