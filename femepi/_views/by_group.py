@@ -1,7 +1,7 @@
 """Each group's headline figures, for the text and the report."""
 
 from femepi._simulation.records.digits import Digits
-from femepi._simulation.records.record import Record
+from femepi._simulation.records.record import Record, digits_of
 from femepi._views.savings import heading
 
 _MOST_CONTROLS = 3
@@ -11,7 +11,7 @@ def group_rows(result: Record, most: int) -> tuple[list[str], list[list[str]], s
     """A header, the rows of at most `most` groups, and a note on those that are left out."""
     split = result.baseline.trace.split
     assert split is not None
-    digits, given = Digits.of(result.cases.values()), Digits(1e-12)
+    digits, given = digits_of(result), Digits(1e-12)
     cases = {key: case.groups for key, case in result.cases.items()}
     before, after = cases["baseline"], cases.get("controlled")
     titles = {"baseline": ", baseline", "controlled": ", plan"} if after else {"baseline": ""}
@@ -29,7 +29,7 @@ def group_rows(result: Record, most: int) -> tuple[list[str], list[list[str]], s
     if len(labels) < len(split.labels):
         note = f"These are the {len(labels)} worst hit of {len(split.labels)} groups."
     rows = [list(row) for row in zip(labels, *columns.values(), strict=True)]
-    return [split.key[:1].upper() + split.key[1:], *columns], rows, note
+    return [heading(split.key), *columns], rows, note
 
 
 def leading_groups(result: Record, most: int) -> list[str]:

@@ -4,7 +4,7 @@ from femepi._simulation.cautions import listed
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
 from femepi._simulation.records.optimisation import Attained, Optimisation
-from femepi._simulation.records.record import Record
+from femepi._simulation.records.record import Record, digits_of
 from femepi._views.assurance import risk_text, sentences, spread_tables, where_tightest
 from femepi._views.by_group import group_rows
 
@@ -19,7 +19,7 @@ def headlines(result: Record) -> str:
     timing = f"{len(case.times) - 1:,} steps to t = {case.end:.6g}"
     if errors := [c.time_error for c in cases.values() if c.time_error is not None]:
         timing += f", time error about {100 * max(errors):.1g}%"
-    digits = Digits.of(cases.values())
+    digits = digits_of(result)
     columns = [_figures(case, digits) for case in cases.values()]
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = [["", *cases], *([label, *(c.get(label, "") for c in columns)] for label in labels)]

@@ -76,7 +76,7 @@ class Action:
         return case.trace.fields[self.name][frame]
 
     def image(self, raster: "Raster", case: Simulation, frame: int) -> Floats:
-        return self.image_of(raster, case, case.trace.fields[self.name][frame])
+        return self.image_of(raster, case, self.nodal(case, frame))
 
     def image_of(self, raster: "Raster", case: Simulation, nodal: Floats) -> Floats:
         if self.name in case.plan and case.plan[self.name].regions:
@@ -134,9 +134,7 @@ def watched(result: Record) -> Quantity:
 def quantities(result: Record) -> dict[str, Quantity | Action]:
     """Everything that can be mapped, by name, starting with the watched one."""
     first, among = watched(result), _residents(result)
-    found: dict[str, Quantity | Action] = {
-        first.parts[0] if len(first.parts) == 1 else " + ".join(first.parts): first
-    }
+    found: dict[str, Quantity | Action] = {" + ".join(first.parts): first}
     found |= {name: Action(name, result.study) for name in result.study.controls}
     others = (name for name in result.baseline.trace.levels if name not in found)
     return found | {

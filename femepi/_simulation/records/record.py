@@ -13,6 +13,7 @@ from femepi._simulation.problem import problem_of
 from femepi._simulation.r0.number import Verdict, verdict
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets
+from femepi._simulation.records.digits import Digits
 from femepi._simulation.records.spread import Spread
 from femepi._simulation.setup import Setup
 
@@ -66,6 +67,11 @@ class Record:
 
 def case_name(record: Record, case: str | None) -> str:
     return list(record.cases)[-1] if case is None else checks.choice(case, "case", record.cases)
+
+
+def digits_of(record: Record) -> Digits:
+    """How to write its figures, alike in both cases."""
+    return Digits.of(record.cases.values())
 
 
 def domain_for(record: Record, purpose: str) -> Terrain:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femepi._base.arrays import Floats
 from femepi._simulation.risk import Risk
 
 NO_ACTION, PLAN, CENTRAL_PLAN = "no action", "plan", "central plan"
@@ -51,7 +52,7 @@ class Spread:
         """For each plan: J's risk, mean, best and worst, and how many scenarios see a breach."""
         found = {}
         for plan in scenarios[0].plans if scenarios else ():
-            costs = np.array([one.plans[plan].objective for one in scenarios])
+            costs = costs_of(scenarios, plan)
             found[plan] = {
                 "risk": Risk.named(self.risk).of(costs),
                 "mean": float(costs.mean()),
@@ -60,6 +61,10 @@ class Spread:
                 "broken": sum(bool(one.plans[plan].breaks) for one in scenarios),
             }
         return found
+
+
+def costs_of(scenarios: Sequence[Scenario], plan: str) -> Floats:
+    return np.array([one.plans[plan].objective for one in scenarios])
 
 
 def scenario_rows(spread: Spread) -> list[dict[str, object]]:

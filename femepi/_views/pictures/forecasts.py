@@ -20,7 +20,7 @@ from femepi._views.fits.series import Series, whole_series
 from femepi._views.fits.tables import backtest_scores
 from femepi._views.pictures.sheet import Chart, finish, labelled_artists, side_by_side
 from femepi._views.pictures.style import COLOURS, FAINT, INK, Style, clipped, number_ticks
-from femepi._views.quantities import time_label
+from femepi._views.quantities import spread_frames, time_label
 
 _FITTED, _AHEAD = COLOURS[0], COLOURS[2]
 _HALF = np.searchsorted(LEVELS, [0.25 - 1e-9, 0.75 - 1e-9])
@@ -138,7 +138,7 @@ def _over_time(rate: Rate, fit: FitRecord, axes: Axes) -> None:
 
 def _side_by_side(rate: Rate, labels: list[str], axes: Axes) -> None:
     values, low, high = (a.ravel() for a in (rate.values, rate.low, rate.high))
-    spread = np.linspace(0, len(values) - 1, min(len(values), _MOST_ROWS)).round().astype(int)
+    spread = spread_frames(len(values), _MOST_ROWS)
     order, rows = np.argsort(-values)[spread], np.arange(len(spread))
     axes.hlines(rows, low[order], high[order], color=_FITTED, alpha=0.5, lw=1.5)
     axes.plot(values[order], rows, "o", color=_FITTED, ms=3)

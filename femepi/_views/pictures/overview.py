@@ -23,6 +23,7 @@ from femepi._views.quantities import (
     telling_frame,
     watched,
 )
+from femepi._views.shares import per_hundred
 
 _MOST_CHARTS = 6
 _MOST_CONTROL_MAPS = 2
@@ -117,9 +118,9 @@ def control_maps(result: Record, painter: MapPainter) -> list[MapGroup]:
     for name in result.study.controls:
         schedule = case.plan.get(name)
         if schedule is not None and len(schedule.regions) > 1 and name in case.doses:
-            people = sum(level[0] for level in case.trace.levels.values())
+            people = np.sum([level[0] for level in case.trace.levels.values()], axis=0)
             doses = case.trace.by_zone(f"doses {name}")[-1]
-            image = painter.raster.zones(100 * doses / np.where(people > 0, people, np.nan))
+            image = painter.raster.zones(per_hundred(doses, people))
             label = "doses per 100 people"
         else:
             # Each frame shows the step that follows it.

@@ -2,8 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from femepi._simulation.records.digits import Digits
-from femepi._simulation.records.record import Record
+from femepi._simulation.records.record import Record, digits_of
 from femepi._views.pictures.comparisons import comparison_charts
 from femepi._views.pictures.doses import timing_chart
 from femepi._views.pictures.maps import MapPainter, Scale
@@ -42,7 +41,7 @@ def _coverage(shares: Shares, painter: MapPainter) -> MapGroup:
 def _headline(result: Record) -> str:
     if not (result.objective or result.baseline.objective):
         return ""
-    digits = Digits.of(result.cases.values())
+    digits = digits_of(result)
     parts = [f"The plan leads to {counted(digits(result.objective), result.study.objective.name)}"]
     if (rule := best_rule(result)) is not None:
         parts.append(f"the best simple rule to {digits(rule.objective)}")

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femepi._simulation.records.record import Record
-from femepi._simulation.records.spread import PLAN, Scenario
+from femepi._simulation.records.spread import PLAN, Scenario, costs_of
 from femepi._views.pictures.comparisons import style_of
 from femepi._views.pictures.sheet import Chart, finish
 from femepi._views.pictures.style import FAINT, clipped, number_ticks
@@ -29,7 +29,7 @@ def scenario_charts(result: Record) -> list[Chart]:
 
 
 def _dots(scenarios: Sequence[Scenario], axes: Axes) -> None:
-    costs = {name: [one.plans[name].objective for one in scenarios] for name in scenarios[0].plans}
+    costs = {name: costs_of(scenarios, name) for name in scenarios[0].plans}
     names = sorted(costs, key=lambda name: np.mean(costs[name]))
     for row, name in enumerate(names):
         colour = style_of(name)["color"]
@@ -43,7 +43,7 @@ def _dots(scenarios: Sequence[Scenario], axes: Axes) -> None:
 
 
 def _lead(scenarios: Sequence[Scenario], rule: str, noun: str, axes: Axes) -> None:
-    own, other = (np.array([one.plans[n].objective for one in scenarios]) for n in (PLAN, rule))
+    own, other = costs_of(scenarios, PLAN), costs_of(scenarios, rule)
     axes.axhline(0, c=FAINT, lw=0.8)
     axes.plot(own, other - own, "o", c=style_of(PLAN)["color"], ms=5)
     finish(axes, f"{noun} under the plan, in each scenario", f"{noun} saved")

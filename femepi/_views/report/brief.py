@@ -5,15 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from femepi._simulation.cautions import listed
-from femepi._simulation.records.digits import Digits
 from femepi._simulation.records.optimisation import Optimisation
-from femepi._simulation.records.record import Record
-from femepi._simulation.records.spread import CENTRAL_PLAN, NO_ACTION, PLAN, Scenario, Spread
+from femepi._simulation.records.record import Record, digits_of
+from femepi._simulation.records.spread import CENTRAL_PLAN, NO_ACTION, PLAN, Spread, costs_of
 from femepi._views.assurance import binding
 from femepi._views.pictures.doses import MOST_GROUPS
 from femepi._views.pictures.style import clipped
 from femepi._views.quantities import moment
-from femepi._views.savings import best_rule, counted, risk_words
+from femepi._views.savings import best_rule, counted, heading, risk_words
 from femepi._views.shares import Shares
 
 _TOKEN = 0.005  # of all doses; a group with fewer has no time worth naming
@@ -40,7 +39,7 @@ def brief(result: Record, shares: Sequence[Shares]) -> dict[str, str]:
 
 class _Words:
     def __init__(self, result: Record) -> None:
-        self._result, self._digits = result, Digits.of(result.cases.values())
+        self._result, self._digits = result, digits_of(result)
         self._noun = result.study.objective.name
 
     def _cost(self, value: float) -> str:
@@ -61,7 +60,7 @@ class _Words:
         if before or after:
             opening = f"{risk_words(result)}, no" if risk_words(result) else "no"
             yield (
-                f"{opening[0].upper()}{opening[1:]} action leads to {self._cost(before)}. The plan "
+                f"{heading(opening)} action leads to {self._cost(before)}. The plan "
                 f"leads to {digits(after)}, which is {self._against(after, before)}."
             )
         if (rule := best_rule(result)) is None or result.comparison is None:
@@ -150,23 +149,23 @@ class _Words:
         scenarios = spread.unseen or spread.planned
         if PLAN not in scenarios[0].plans:
             return
-        count, own = len(scenarios), _costs(scenarios, PLAN)
+        count, own = len(scenarios), costs_of(scenarios, PLAN)
         which = "that it was not made for" if spread.unseen else "that it was made for"
         yield (
             f"In {count} scenario{'s' * (count > 1)} {which}, the plan leads to "
             f"{counted(self._span(own), self._noun)}, against "
-            f"{self._span(_costs(scenarios, NO_ACTION))} with no action."
+            f"{self._span(costs_of(scenarios, NO_ACTION))} with no action."
         )
         rules = [name for name in scenarios[0].plans if name not in (NO_ACTION, PLAN, CENTRAL_PLAN)]
         if (rule := best_rule(self._result)) is not None and rule.name in rules:
-            rivals = np.min([_costs(scenarios, name) for name in rules], axis=0)
+            rivals = np.min([costs_of(scenarios, name) for name in rules], axis=0)
             yield (
-                f"It beats “{rule.name}” in {_among(own < _costs(scenarios, rule.name))}"
+                f"It beats “{rule.name}” in {_among(own < costs_of(scenarios, rule.name))}"
                 + f", and every rule in {_among(own < rivals)}" * (len(rules) > 1)
                 + "."
             )
         if CENTRAL_PLAN in scenarios[0].plans:
-            other = _costs(scenarios, CENTRAL_PLAN)
+            other = costs_of(scenarios, CENTRAL_PLAN)
             yield (
                 "Against a plan made for the central assumptions alone, it has "
                 f"{self._against(own.mean(), other.mean())} on average, and "
@@ -201,10 +200,6 @@ def _rate(per_hundred: float) -> str:
 
 def _and(parts: list[str], last: str = "") -> str:
     return ", ".join(parts[:-1]) + (last or " and ") + parts[-1]
-
-
-def _costs(scenarios: Sequence[Scenario], plan: str) -> np.ndarray:
-    return np.array([one.plans[plan].objective for one in scenarios])
 
 
 def _among(chosen: np.ndarray) -> str:

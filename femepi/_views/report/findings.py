@@ -1,6 +1,5 @@
 """A result's numbers as the cards and tables of the report."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +10,7 @@ from femepi._model.network import network_of
 from femepi._simulation.records.case import Simulation
 from femepi._simulation.records.comparison import Alternatives, Budgets, written
 from femepi._simulation.records.digits import Digits, amount, peak_time, r0_text
-from femepi._simulation.records.record import Record
+from femepi._simulation.records.record import Record, digits_of
 from femepi._simulation.records.spread import NO_ACTION, PLAN
 from femepi._views.assurance import spread_tables, where_tightest
 from femepi._views.by_group import group_rows
@@ -51,12 +50,6 @@ def _head_count(digits: Digits, value: float) -> str:
     return digits(float(f"{value:.3g}") if abs(value) < 10 else value)
 
 
-def _writers(result: Record) -> tuple[Digits, Callable[[float], str]]:
-    """How to write this result's figures, and its head counts."""
-    digits = Digits.of(result.cases.values())
-    return digits, partial(_head_count, digits)
-
-
 def _change(before: float, after: float) -> str:
     if not abs(before) >= 0.005:
         return ""
@@ -72,7 +65,8 @@ def _when(result: Record, case: Simulation) -> str:
 
 def cards(result: Record) -> list[Card]:
     study, before, after = result.study, result.baseline, result.controlled
-    digits, people = _writers(result)
+    digits = digits_of(result)
+    people = partial(_head_count, digits)
     found = []
     if noun := study.objective.name:
         note = f"{digits(before.objective)} with no action" if after else ""
@@ -113,9 +107,9 @@ def outcome(result: Record) -> Table:
     """Everyone in each compartment at the start and at the end."""
     before, cases = result.baseline, result.cases
     header = ["Compartment", "At the start", *(f"{CASE_TITLES[key]}, at the end" for key in cases)]
-    finals, people = [case.final for case in cases.values()], _writers(result)[1]
+    finals, digits = [case.final for case in cases.values()], digits_of(result)
     rows = [
-        [name, _head_count(_GIVEN, start), *(people(final[name]) for final in finals)]
+        [name, _head_count(_GIVEN, start), *(_head_count(digits, final[name]) for final in finals)]
         for name, start in before.initial.items()
     ]
     return Table(header, rows)
@@ -124,7 +118,7 @@ def outcome(result: Record) -> Table:
 def constraints(result: Record) -> Table | None:
     if not (found := result.case.optimisation) or not found.constraints:
         return None
-    digits = Digits.of(result.cases.values())
+    digits = digits_of(result)
     rows = [
         [
             clipped(heading(declared.name, limit.label), 3 * _LONGEST_NAME),
@@ -155,14 +149,14 @@ def coverage(result: Record, shares: Shares) -> Table | None:
     """The doses in each region, in all and for every 100 people of each group."""
     if not shares.regions:
         return None
-    people, given = _writers(result)[1], shares.doses.sum(axis=(0, 1))
+    digits, given = digits_of(result), shares.doses.sum(axis=(0, 1))
     labels = shares.groups if 1 < len(shares.groups) <= MOST_GROUPS else ()
     rows = []
     for name in [*list(shares.regions)[:MOST_ROWS], None]:
         rates = (shares.per_hundred(k, name) for k in (None, *range(len(labels))))
         doses = given[shares.regions[name]].sum() if name else given.sum()
-        cells = [people(doses), *("" if np.isnan(rate) else f"{rate:,.1f}" for rate in rates)]
-        rows.append([clipped(name or "All", _LONGEST_NAME), *cells])
+        cells = ("" if np.isnan(rate) else f"{rate:,.1f}" for rate in rates)
+        rows.append([clipped(name or "All", _LONGEST_NAME), _head_count(digits, doses), *cells])
     header = ["Region", heading(shares.noun), "Per 100 people"]
     header += [f"Per 100: {clipped(label, _LONGEST_NAME)}" for label in labels]
     return Table(header, rows, "The file plan.csv has the doses for each region, group and period.")
@@ -177,13 +171,13 @@ def scenarios(result: Record) -> dict[str, Table]:
         heading(caption): Table(
             [heading(cell.replace("J,", f"{noun},"), "") for cell in header], rows
         )
-        for caption, (header, *rows) in spread_tables(result.scenarios, _writers(result)[0]).items()
+        for caption, (header, *rows) in spread_tables(result.scenarios, digits_of(result)).items()
     }
 
 
 def scenario_values(result: Record) -> Table | None:
     """What each scenario assumes, and what the plan leaves there."""
-    spread, digits = result.scenarios, _writers(result)[0]
+    spread, digits = result.scenarios, digits_of(result)
     if spread is None or not (every := [*spread.planned, *spread.unseen][:MOST_ROWS]):
         return None
     keys = list(dict.fromkeys(key for one in every for key in one.settings))[:_MOST_KEYS]
@@ -240,10 +234,10 @@ def regions(result: Record) -> Table | None:
         }
     for name in list(result.case.doses)[:_MOST_CONTROLS] if compared else ():
         columns[f"{case}_doses_{name}"] = f"Doses ({name})"
-    rows, people = [], _writers(result)[1]
+    rows, digits = [], digits_of(result)
     for name, zones in list(ranked.items())[:MOST_ROWS]:
         figures = regional_figures(result, zones)
-        cells = {key: people(value) for key, value in figures.items()}
+        cells = {key: _head_count(digits, value) for key, value in figures.items()}
         cells["people"] = _head_count(_GIVEN, figures["people"])
         if "change" in columns:
             cells["change"] = _change(*(figures[f"{k}_infections"] for k in result.cases))
