@@ -9,7 +9,7 @@ from typing import Self
 
 from femepi._base import checks
 from femepi._base.checks import Unchecked
-from femepi._base.errors import InputError, located
+from femepi._base.errors import InputError
 from femepi._base.names import shown
 from femepi._fem.schemes import SCHEMES
 from femepi._geometry.meshes.terrain import Terrain
@@ -199,8 +199,7 @@ def _checked_date(value: Unchecked, key: str) -> datetime.date | None:
         return value.date()
     if value is None or isinstance(value, datetime.date):
         return value
-    with located(key):
-        try:
-            return datetime.date.fromisoformat(value)
-        except (TypeError, ValueError):
-            raise InputError(f"{shown(value)} is not a date. Write it as 2021-01-31.") from None
+    try:
+        return datetime.date.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{key}: {shown(value)} is not a date. Write it as 2021-01-31.") from None

@@ -80,15 +80,15 @@ class Census:
         total = np.zeros((self._groups.count, len(domain.points)))
         for kind, part in enumerate(parts):
             own = [label for label, k in zip(self._labels, kinds, strict=True) if k == kind]
-            for spec in self._specs(own) if part.any() else ():
-                total += np.outer(part, density_of(domain, spec, Path()))
+            if part.any():
+                total += np.outer(part, density_of(domain, self._narrowed(own), Path()))
         return total
 
-    def _specs(self, labels: list[str]) -> list[dict[str, Unchecked]]:
+    def _narrowed(self, labels: list[str]) -> dict[str, Unchecked]:
         if self._column is None:
-            return [{**self._spec, "column": labels}]
+            return {**self._spec, "column": labels}
         kept = {**self._spec.get("filter", {}), self._column: labels}
-        return [{**self._spec, "column": self._count_columns, "filter": kept}]
+        return {**self._spec, "column": self._count_columns, "filter": kept}
 
     @cached_property
     def _column(self) -> str | None:

@@ -33,9 +33,7 @@ def matrix_of(
     """`bands` are the groups' years of age, and `residents` gives the people by year, if known."""
     if isinstance(value, Mapping) and groups.key in value:
         inner, others = value[groups.key], {k: v for k, v in value.items() if k != groups.key}
-        value = {**spec, **others} if (spec := as_table_spec(inner)) else inner
-        if others and not spec:
-            value = {"table": inner, **others}
+        value = {**(as_table_spec(inner) or {"table": inner}), **others}
     spec = checks.table(as_table_spec(value) or {"table": value}, "a matrix", _KEYS)
     source = spec["table"]
     found = read_matrix(
@@ -53,8 +51,9 @@ def matrix_of(
             return numbers[np.ix_(np.argsort(places), np.argsort(places))]
     own = _own_bands(found, spec, groups, bands)
     assert bands is not None
-    if (own @ bands.T).sum() == len(own) == len(bands) and (own @ bands.T).any(axis=0).all():
-        order = (own @ bands.T).argmax(axis=0)
+    overlaps = own @ bands.T
+    if overlaps.sum() == len(own) == len(bands) and overlaps.any(axis=0).all():
+        order = overlaps.argmax(axis=0)
         return numbers[np.ix_(order, order)]
     people = (
         _people(spec["population"], own, groups, folder) if "population" in spec else residents()

@@ -1,7 +1,7 @@
 """Who goes between regions, by a table or a gravity law: what travel and commuting share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -108,10 +108,9 @@ def links_of(
         f"{section} among {len(regions):,} regions",
         f"Name fewer in {section}.regions, or give a table of the main links.",
     )
-    zones = _region_of_zone(space, regions, section)
-    empty = Links(regions, np.empty(0), space, density, zones)
+    empty = Links(regions, np.empty(0), space, density, _region_of_zone(space, regions, section))
     share, decay = (not_negative(spec, section, *given) for given in (("gravity", 0), ("decay", 2)))
-    return Links(regions, _gravity(empty, share, decay), space, density, zones)
+    return replace(empty, journeys=_gravity(empty, share, decay))
 
 
 def not_negative(spec: Mapping[str, Unchecked], section: str, key: str, default: float) -> float:

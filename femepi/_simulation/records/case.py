@@ -163,11 +163,9 @@ class Simulation:
     def groups(self) -> "dict[str, Simulation]":
         """Each group's part of the case, by its label: its people, its doses and its share of J."""
         split = self.trace.split
-        return {label: self._part(k) for k, label in enumerate(split.labels if split else ())}
+        return {a: self._part(split, k) for k, a in enumerate(split.labels)} if split else {}
 
-    def _part(self, k: int) -> "Simulation":
-        split = self.trace.split
-        assert split is not None
+    def _part(self, split: Split, k: int) -> "Simulation":
         levels, counts, fields = (
             {name: array[k] for name, array in arrays.items()}
             for arrays in (split.levels, split.counts, split.fields)
@@ -196,13 +194,11 @@ class Simulation:
             frame = pd.DataFrame(columns, index)
             return frame[name] if name else frame
         split = self.trace.split
-        if (
-            checks.choice(by, "by", ("region", *((split.key, "group") if split else ())))
-            != "region"
-        ):
+        checks.choice(by, "by", ("region", *((split.key, "group") if split else ())))
+        if split and by != "region":
             parts = {label: part.totals(name) for label, part in self.groups.items()}
             frame = pd.concat(parts, axis=1, names=[by])
-            return frame if name else frame.swaplevel(axis=1)[[*(split.levels if split else ())]]
+            return frame if name else frame.swaplevel(axis=1)[[*split.levels]]
         if name:
             return pd.DataFrame(self.trace.by_region(name), index).rename_axis(columns="region")
         return pd.concat({key: self.totals(key, by=by) for key in self.trace.levels}, axis=1)

@@ -50,9 +50,8 @@ class Frames:
             reached = problem.groups.mask(problem.timed[name].groups)
             at_sites = np.broadcast_to(values, (count, len(space.sites.node)))
             if name not in self.parts:
-                self.fields[name][row] = space.sites.to_nodes(at_sites[reached.argmax()])[
-                    space.rank
-                ]
+                shared = at_sites[reached.argmax()]
+                self.fields[name][row] = space.sites.to_nodes(shared)[space.rank]
                 continue
             own = self.parts[name][:, row]
             own[:] = [space.sites.to_nodes(one)[space.rank] for one in at_sites]
