@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from femepi._base.errors import InputError
+from femepi._files.reading import in_folder
 
 
 class Fingerprints:
@@ -63,7 +64,7 @@ class Fingerprints:
 
     def _content(self, name: str) -> bytes:
         """Nothing, unless this is the name of a file."""
-        path = self._folder / name.replace("\\", "/")
+        path = in_folder(self._folder, name)
         if path not in self._digests:
             digest = b""
             for file in _companions(path) if os.path.isfile(path) else ():  # noqa: PTH113

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import shown
 
@@ -24,6 +25,14 @@ _OTHER_PAGES_WIDE = ("gb18030", "cp950", "cp932", "euc_jp", "cp949")
 _COMMON_ACCENTS = set("àáâãäåçèéêëìíîïñòóôõöøùúûüßœæ")
 _COMMON_SIGNS = set("\xa0°²³µ€£§«»–—’‘“”…×±·")
 _SAMPLE = 200_000
+
+
+def in_folder(folder: Path, source: Unchecked) -> Unchecked:
+    """The file that a study names, also if it was written on Windows. Data pass through."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    found = os.path.exists(folder / source)  # noqa: PTH110 (never raises)
+    return folder / (source if found else os.fspath(source).replace("\\", "/"))
 
 
 def checked_file(path: str | os.PathLike[str], *, limit: float) -> Path:

@@ -1,7 +1,6 @@
 """Finding each series in the user's tables: long, wide, or with a column for each region."""
 
 import datetime as dt
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from femepi._base.names import shown
 from femepi._files.columns.overlaps import distinct_rows
 from femepi._files.columns.timing import TIME_NAMES, Times, read_times, time_column
 from femepi._files.periods import Kind
+from femepi._files.reading import in_folder
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._fitting.spec import Observation, Spec
 from femepi._geometry.meshes.matching import Matched, Matcher
@@ -83,9 +83,7 @@ def _read(
     alike: list[Observation], domain: Terrain | None, folder: Path, start: dt.date | None
 ) -> _Source:
     source, matcher = alike[0].source, Matcher.of(domain) if domain else Matcher(())
-    data = source["data"]
-    if isinstance(data, str | os.PathLike):
-        data = folder / os.fspath(data).replace("\\", "/")
+    data = in_folder(folder, source["data"])
     expected = [source[key] for key in ("time", "region") if key in source]
     expected += [one.column for one in alike]
     expected += [] if "time" in source else [*TIME_NAMES, "month", "year"]

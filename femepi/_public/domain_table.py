@@ -7,6 +7,7 @@ from femepi._base import checks
 from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located
 from femepi._base.names import fold
+from femepi._files.reading import in_folder
 from femepi._geometry.maps.coordinates import numbers
 from femepi._public.domain import Domain
 
@@ -53,8 +54,7 @@ def domain_from_tables(
 
 
 def _path(value: object, key: str, base: Path) -> Path:
-    # A file written on Windows should work elsewhere.
-    return base / checks.text(value, f"domain.{key}").replace("\\", "/")
+    return in_folder(base, checks.text(value, f"domain.{key}"))
 
 
 def _population(value: object, base: Path) -> dict[str, Unchecked]:

@@ -10,6 +10,7 @@ from femepi._base import checks
 from femepi._base.checks import Unchecked, split_key
 from femepi._base.errors import InputError, located
 from femepi._base.names import shown
+from femepi._files.reading import in_folder
 from femepi._files.tables import read_table
 from femepi._fitting.record import FitRecord, places_in, warn_of_unvaried
 from femepi._fitting.unknowns import with_values
@@ -124,8 +125,7 @@ def _dotted(
 
 def _of_table(source: Unchecked, study: Setup) -> tuple[list[Settings], list[str]]:
     """A column that is a parameter's bare name stands for its key."""
-    is_path = isinstance(source, str | os.PathLike)
-    table = read_table(study.folder / source if is_path else source)
+    table = read_table(in_folder(study.folder, source))
     label = table.find(*_NAMES)
     lists: dict[str, list[Unchecked]] = {}
     for column in table.columns:
@@ -148,7 +148,8 @@ def _of_fit(spec: Scenarios, study: Setup) -> tuple[list[Settings], list[Setting
     """The first refits, and the next ones to try the plan on."""
     if not isinstance(spec.fit, FitRecord | str | os.PathLike):
         raise InputError(f"fit must be a Fit or its folder, not {shown(spec.fit)}.")
-    fit = spec.fit if isinstance(spec.fit, FitRecord) else load_fit(study.folder / spec.fit)
+    fit = in_folder(study.folder, spec.fit)
+    fit = fit if isinstance(fit, FitRecord) else load_fit(fit)
     points, places = fit.details.samples, places_in(fit, study)
     count = spec.samples or min(_SAMPLES, max(2, len(points) // 2))
     if count > min(len(points), MOST_SCENARIOS):

@@ -11,6 +11,7 @@ import tomli_w
 from femepi._base.checks import Unchecked
 from femepi._base.errors import warn
 from femepi._base.frozen import altered
+from femepi._files.reading import in_folder
 from femepi._files.writing import relative_path
 from femepi._geometry.meshes.formats.mesh_export import write_mesh
 from femepi._geometry.people.counts import is_count
@@ -38,7 +39,7 @@ def file_tables(study: Setup) -> Tables | None:
         named |= keys[0] == "borders" and len(keys) == 3
         filed = keys[-1] in _FILE_KEYS or keys[-1] in (study.groups or ())
         if isinstance(value, str | os.PathLike) and filed and not named:
-            path = study.folder / os.fspath(value).replace("\\", "/")
+            path = in_folder(study.folder, value)
             if os.path.exists(path):  # noqa: PTH110 (never raises)
                 return {"path": str(path.resolve())}
         if isinstance(value, np.generic):

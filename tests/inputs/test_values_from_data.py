@@ -495,3 +495,29 @@ def test_bounds_on_a_span_hold_every_value_in_it(times, lines, start, length):
     values = course.at(np.linspace(start, start + length, 101))
     low, high = course.between(start, start + length)
     assert low - 1e-12 <= values.min() <= values.max() <= high + 1e-12
+
+
+def test_paths_written_on_windows_are_found(tmp_path):
+    (data := tmp_path / "data").mkdir()
+    (data / "beta.csv").write_text("time,beta\n0,0.3\n10,0.1\n20,0.1\n")
+    (data / "contacts.csv").write_text("2,1\n1,3\n")
+    (data / "cases.csv").write_text("gamma\n0.1\n0.2\n")
+
+    def final(slash):
+        parameters = {
+            "beta": {"table": f"data{slash}beta.csv"},
+            "contacts": {"table": f"data{slash}contacts.csv"},
+            "gamma": 0.1,
+        }
+        flows = ["S -> I: beta*S*mix(contacts, I/N)", "I -> R: gamma*I"]
+        result = Study(
+            Model(flows, parameters=parameters),
+            groups={"age": ["young", "old"]},
+            initial={"S": {"age": [990, 990]}, "I": {"age": [10, 10]}},
+            scenarios={"table": f"data{slash}cases.csv"},
+            end=20,
+            folder=tmp_path,
+        ).baseline()
+        return result.baseline.final, len(result.scenarios.planned)
+
+    assert final("\\") == final("/")

@@ -1,6 +1,5 @@
 """People from a table of points, of towns or of regions."""
 
-import os
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -15,6 +14,7 @@ from femepi._base.names import fold, listed, shown
 from femepi._files.columns import headcounts, meanings
 from femepi._files.columns.overlaps import distinct_rows
 from femepi._files.numerals import is_numeral
+from femepi._files.reading import in_folder
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry.maps.coordinates import projected
 from femepi._geometry.maps.frames import Frame, fits_degrees
@@ -58,7 +58,7 @@ def from_table(
     asked = checks.texts(spec.get("column", ()), "column")
     usual = [name for names in (_PEOPLE, *_HEADERS.values()) for name in names]
     table = read_table(
-        base / source if isinstance(source, str | os.PathLike) else source,
+        in_folder(base, source),
         expected=[*given.values(), *asked, *usual],
         spellings=matcher.spellings,
         **{key: spec[key] for key in TABLE_OPTIONS if key in spec},

@@ -14,6 +14,7 @@ from femepi._base import checks, memory
 from femepi._base.arrays import Floats
 from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, warn
+from femepi._files.reading import in_folder
 from femepi._geometry.maps.frames import Frame, defined_crs, fits_degrees, unwrapped
 from femepi._geometry.maps.raster_files import opened_raster
 from femepi._geometry.meshes import triangles
@@ -93,7 +94,7 @@ def _samples(
 
 def file_and_layer(spec: Mapping[str, Unchecked], base: Path) -> tuple[Path, str | None]:
     name = spec["raster"]
-    file = base / (name if isinstance(name, os.PathLike) else checks.text(name, "raster"))
+    file = in_folder(base, name if isinstance(name, os.PathLike) else checks.text(name, "raster"))
     return file, checks.text(spec["layer"], "layer") if "layer" in spec else None
 
 

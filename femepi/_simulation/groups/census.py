@@ -13,6 +13,7 @@ from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import fold, shown
 from femepi._files.columns import headcounts
+from femepi._files.reading import in_folder
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry.meshes.terrain import Terrain
 from femepi._geometry.people.counts import density_of
@@ -45,8 +46,7 @@ class Census:
     ) -> None:
         self._spec, self._groups, self._bands = dict(spec), groups, bands
         self._named = self._spec.pop(groups.key, None)
-        source = spec["table"]
-        self._spec["table"] = folder / source if isinstance(source, str | os.PathLike) else source
+        self._spec["table"] = in_folder(folder, spec["table"])
         self._table: Table = read_table(
             self._spec["table"],
             expected=[groups.key, *groups.labels, *_GROUP_HEADERS, *_COUNT_HEADERS],

@@ -1,6 +1,5 @@
 """Matrices between groups: written out, or read from a file and gathered into wider age bands."""
 
-import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, warn
 from femepi._base.names import shown
 from femepi._files.matrices import Matrix, read_matrix
+from femepi._files.reading import in_folder
 from femepi._model.groups import Groups
 from femepi._simulation.groups.bands import bands_of, by_year, given_bands, positions
 from femepi._simulation.groups.census import Census, as_table_spec
@@ -35,11 +35,8 @@ def matrix_of(
         inner, others = value[groups.key], {k: v for k, v in value.items() if k != groups.key}
         value = {**(as_table_spec(inner) or {"table": inner}), **others}
     spec = checks.table(as_table_spec(value) or {"table": value}, "a matrix", _KEYS)
-    source = spec["table"]
-    found = read_matrix(
-        folder / source if isinstance(source, str | os.PathLike) else source,
-        **{key: spec[key] for key in _READING if key in spec},
-    )
+    options = {key: spec[key] for key in _READING if key in spec}
+    found = read_matrix(in_folder(folder, spec["table"]), **options)
     if not isinstance(flip := spec.get("transpose", False), bool):
         raise InputError(f"transpose must be true or false, not {shown(flip)}.")
     numbers = found.numbers.T if flip else found.numbers

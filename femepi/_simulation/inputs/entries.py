@@ -1,7 +1,6 @@
 """What each cell of a table of values is for: its time, its place and its group."""
 
 import datetime
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -16,6 +15,7 @@ from femepi._files.columns import meanings
 from femepi._files.columns.timing import PERIODS, TIME_NAMES, Times, read_times, time_column
 from femepi._files.dates import is_year
 from femepi._files.numerals import is_numeral
+from femepi._files.reading import in_folder
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry.meshes.matching import Matched, Matcher
 from femepi._model.groups import Groups
@@ -43,10 +43,9 @@ class Entries:
 
 
 def table_of(spec: Mapping[str, Unchecked], study: Setup) -> Table:
-    source = spec["table"]
     named = [spec[role] for role in _ROLES if isinstance(spec.get(role), str)]
     return read_table(
-        study.folder / source if isinstance(source, str | os.PathLike) else source,
+        in_folder(study.folder, spec["table"]),
         expected=[*named, *TIME_NAMES, "region"],
         spellings=Matcher.of(study.domain).spellings if study.domain else (),
         **{key: spec[key] for key in TABLE_OPTIONS if key in spec},

@@ -14,6 +14,7 @@ from femepi._base.names import fold, label_key, shown
 from femepi._files.columns.timing import TIME_NAMES
 from femepi._files.dates import is_date
 from femepi._files.periods import is_period
+from femepi._files.reading import in_folder
 from femepi._files.tables import Table
 from femepi._geometry.people.counts import density_of, is_count
 from femepi._geometry.people.population import from_attribute
@@ -231,4 +232,4 @@ def _plain(item: Unchecked) -> Unchecked:
 
 
 def _is_file(name: str, study: Setup) -> bool:
-    return os.path.isfile(study.folder / name)  # noqa: PTH113 (never raises)
+    return os.path.isfile(in_folder(study.folder, name))  # noqa: PTH113 (never raises)

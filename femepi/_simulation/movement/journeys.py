@@ -1,6 +1,5 @@
 """Reading an origin-destination table, as a list of pairs or as a matrix."""
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from femepi._base.checks import Unchecked
 from femepi._base.errors import InputError, located, warn
 from femepi._base.names import listed, shown
 from femepi._files.columns import headcounts, meanings
+from femepi._files.reading import in_folder
 from femepi._files.tables import TABLE_OPTIONS, Table, read_table
 from femepi._geometry.meshes.matching import Matched, Matcher
 
@@ -45,9 +45,7 @@ def read_journeys(
 
     Places that are finer than the regions are added up. `section` is the study's name for `spec`.
     """
-    source = spec["table"]
-    if isinstance(source, str | os.PathLike):
-        source = folder / os.fspath(source).replace("\\", "/")
+    source = in_folder(folder, spec["table"])
     given = {k: checks.text(spec[k], f"{section}.{k}") for k in (*_ENDS, "column") if k in spec}
     options = {key: spec[key] for key in TABLE_OPTIONS if key in spec}
     usual = [name for names in (*_ENDS.values(), _COUNT) for name in names]
