@@ -71,7 +71,7 @@ def changing_step(size=2.8):
         yield Row(work, seconds(slow), f"constant diffusion {seconds(fast)}", slow / fast, "≤ 4")
 
 
-def changing_run(size=2.8):
+def changing_run(size=10):
     domain = fe.Domain.morocco(size=size)
     study, mass = study_on(domain, "plain"), domain.sites.mass
     (steps, ours), start = fewest(lambda n: fields(study, n)[-1], mass), fields(study, 60)[0]

@@ -34,7 +34,7 @@ FOR_BOUNDS = 400  # steps; a plan that needs more gets them as the optimiser rea
 _NEAR = 0.02  # an error of this size is no sign of a blow-up
 _SMALL, _MOST_KEPT = 1_000_000, 3  # values over a run; engines besides the last
 _MOST_ASIDE = 1_000_000  # values in a state
-_ROUGH_FROM = 5e-5  # the tolerance above which a trial run's solves need not be exact
+_ROUGHNESS = 2e-7  # allowed for each rough step, and about 200 times what one errs by on Morocco
 _MARGIN = 0.8  # the error is an estimate
 
 
@@ -193,7 +193,7 @@ class StepChooser:
     def engine(self, system: System, grid: Grid, *, trial: bool = False) -> tuple[Engine, Controls]:
         """As the problem's. Small ones take longer to set up than to run, so they are kept."""
         if system.initial.size * grid.steps > _SMALL or system.changing:
-            rough = trial and self.tolerance > _ROUGH_FROM
+            rough = trial and _ROUGHNESS * grid.steps < self.tolerance
             return self.problem.engine(replace(system, rough=rough), grid)
         key = (system, grid.edges, grid.counts)
         found = self._engines.pop(key, None) or self.problem.engine(system, grid)
