@@ -15,8 +15,9 @@ import whole_jobs
 BENCHMARKS = {
     work.__name__: work
     for work in (
+        morocco_steps.memory,  # first, as a process starts with its parent's peak
         *(races.step, races.baseline, races.optimum, races.control, races.sweep),
-        *(morocco_steps.gradient, morocco_steps.scale, morocco_steps.memory, commands.commands),
+        *(morocco_steps.gradient, morocco_steps.scale, commands.commands),
         *(changing_movement.changing_step, changing_movement.changing_run),
         *(contacts.groups, contacts.districts),
         *(whole_jobs.whole_run, whole_jobs.many_districts),

@@ -79,14 +79,15 @@ class Search:
             with suppress(FemepiError), collected_warnings():
                 try:
                     stage = self._stage(steps, coarse=meshed)
-                    rough = self._solve(stage, self._rough)
+                    rough = self._solve(stage, self._rough, coarse=True)
                 except StepError:
                     continue
-                finally:
-                    self.coarse_evaluations = self.evaluations
                 self.coarse_optimum = (grid, rough.value)
                 if alone and own:
                     self._correct(stage, rough.value, own)
+                elif own and meshed and steps != grid:
+                    # The mesh moves an optimum far more than the steps do.
+                    self._solve(self._stage(steps), self._solver, coarse=True)
             return
 
     def _correct(self, stage: Stage, value: float, own: Steps) -> None:
@@ -94,12 +95,7 @@ class Search:
         team = self._team
 
         def level(objective: Functional, *, coarse: bool = True) -> Level:
-            def report(value: float) -> None:
-                self.evaluations += 1
-                self.coarse_evaluations += coarse
-                self._report(value)
-
-            return Level(objective, report)
+            return Level(objective, partial(self._count, coarse))
 
         def finer() -> Iterator[tuple[Level, float]]:
             if stage.coarse and stage.grid != own.likely:
@@ -208,16 +204,17 @@ class Search:
             warn(f"the plan is not set beside the best one {which}, as {error}")
             return None
 
+    def _count(self, coarse: bool, value: float) -> None:
+        self.evaluations += 1
+        self.coarse_evaluations += coarse
+        self._report(value)
+
     def _stage(self, grid: Grid, *, coarse: bool = False) -> Stage:
         return self._team.stage(grid, self._numbers, coarse=coarse, without=self._without)
 
-    def _solve(self, stage: Stage, solver: Solver) -> Optimum:
+    def _solve(self, stage: Stage, solver: Solver, *, coarse: bool = False) -> Optimum:
         before, objective = self.evaluations, self._team.ensemble(stage, self._numbers)
-
-        def report(value: float) -> None:
-            self.evaluations += 1
-            self._report(value)
-
+        report = partial(self._count, coarse)
         start = objective.layout.sample(self.latest, smooth=True) if self.latest else None
         solver = replace(solver, starts=1) if self.starts else solver
         rules = self._rules(stage, objective)
