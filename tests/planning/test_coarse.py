@@ -55,6 +55,25 @@ def test_the_optimum_is_that_of_the_own_grid(monkeypatch, control, keys, nodes):
         assert result.baseline.time_error < 1e-3
 
 
+def test_a_budget_is_spent_as_on_the_own_grid_alone(monkeypatch):
+    study = halves({"period": 7}, step=0.25, constraints=[{"total": "u*S", "max": 4e4}])
+    alone = study.run().controlled
+    as_if_large(monkeypatch)
+    case = study.run().controlled
+    assert case.doses["u"] == pytest.approx(4e4, rel=1e-4)
+    assert case.objective == pytest.approx(alone.objective, rel=1e-5)
+    found = case.optimisation
+    assert found.evaluations - found.coarse_evaluations < alone.optimisation.evaluations
+
+
+def test_the_accepted_trial_is_the_run_with_that_step():
+    study = halves(tolerance=1e-5)
+    chosen = study.baseline().baseline
+    given = study.replace(step=63 / (len(chosen.times) - 1)).baseline().baseline
+    assert chosen.time_error < 1e-5
+    assert np.array_equal(chosen.field("I"), given.field("I"))
+
+
 def test_coarse_steps_land_on_the_periods(monkeypatch):
     as_if_large(monkeypatch)
     problem = Problem(halves({"period": 7, "start": 10}))
