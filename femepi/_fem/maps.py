@@ -156,14 +156,16 @@ class PoolMatrix:
         target = aligned((columns, len(stored) * rows))
         tasks = int(np.clip(stored.size // _TASK_ENTRIES, 1, _MOST_TASKS))
         spans = pairwise(np.linspace(0, len(stored), tasks + 1).round().astype(int).tolist())
-        script.barrier()
+        if tasks > 1:
+            script.barrier()
         for task, span in enumerate(spans):
             for first in range(0, columns, products.MOST_COLUMNS):
                 count = min(products.MOST_COLUMNS, columns - first)
                 sizes = [*span, self.size, first, columns, target.shape[1]]
                 routine = products.dense_product(count, rows, stored.itemsize == 4)
                 script.add(task, routine, [*sizes, stored, source, target])
-        script.barrier()
+        if tasks > 1:
+            script.barrier()
         return target.T
 
     def _store(self, transposed: bool, rows: int) -> Floats | sparse.csr_array:
