@@ -82,6 +82,12 @@ class Grid:
         """With each step cut into equal parts."""
         return Grid(self.edges, tuple(parts * count for count in self.counts), self.error)
 
+    def coarser(self) -> "Grid | None":
+        """With each two steps joined, unless a segment has an odd number."""
+        if any(count % 2 for count in self.counts):
+            return None
+        return Grid(self.edges, tuple(count // 2 for count in self.counts))
+
     def until(self, end: float, steps_of: float) -> "Grid":
         """Cut short at `end`. The last segment has the steps that it needs to reach `steps_of`."""
         last = max(0, int(np.searchsorted(self.edges, end - SAME_TIME * self.end)) - 1)

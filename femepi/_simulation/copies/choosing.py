@@ -68,13 +68,13 @@ class CopiesChooser(StepChooser):
 
     def _tried(self, cases: Sequence[Case], copies: Ints, grid: Grid) -> tuple[list[Run], Floats]:
         """The runs, and their error as `_estimate` gives it: NaN for a copy that is left out."""
-        even, gain = not any(count % 2 for count in grid.counts), 2**self.order
-        runs = [case.run(copies, grid, halved=even) for case in cases]
+        coarser, gain = grid.coarser(), 2**self.order
+        runs = [case.run(copies, grid, coarser) for case in cases]
         errors = np.full(len(copies), self.tolerance)
-        if even:
+        if coarser:
             errors = np.max([run.difference for run in runs], axis=0) / (gain - 1)
         if (doubtful := (self.tolerance / 4 < errors) & (errors <= self.tolerance)).any():
-            finer = [case.run(copies[doubtful], grid.finer(), halved=True) for case in cases]
+            finer = [case.run(copies[doubtful], grid.finer(), grid) for case in cases]
             errors[doubtful] = np.max([run.difference for run in finer], axis=0) * gain / (gain - 1)
         return runs, errors
 

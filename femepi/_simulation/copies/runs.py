@@ -43,15 +43,15 @@ class Case:
         initial = np.hstack([system.initial, np.zeros((problem.space.nodes, count))])
         self._system = replace(system, program=program, initial=initial)
 
-    def run(self, copies: Ints, grid: Grid, *, halved: bool = False) -> "Run":
-        """No step is checked, so that none can stop the others. A `halved` run goes beside it."""
+    def run(self, copies: Ints, grid: Grid, coarser: Grid | None = None) -> "Run":
+        """No step is checked, so that none can stop the others. `coarser` has half the steps."""
         problem, people = self.problem, len(self.problem.compartments)
         lanes = np.arange(len(copies) + -len(copies) % BLOCK)
         filled, layout = copies[np.minimum(lanes, len(copies) - 1)], problem.layout(grid)
         system, nodes = self._of(filled), problem.space.nodes
         addressing = problem.readings.after(layout.addressing(), grid, nodes)
         columns = np.reshape(addressing.columns, (nodes, len(system.program.controls)))
-        grids = [grid, Grid(grid.edges, tuple(count // 2 for count in grid.counts))][: 1 + halved]
+        grids = [grid, coarser] if coarser else [grid]
         found = whole_runs(
             system,
             replace(addressing, columns=columns[filled]),
@@ -94,7 +94,7 @@ class Run:
     Attributes:
         last: The compartments at the end, and then the integrals.
         peak: The time and size of the largest number infected at once.
-        difference: That of `stepping.difference`, from a halved run. NaN if either is not sound.
+        difference: That of `stepping.difference`, from a coarser run. NaN if either is not sound.
     """
 
     case: Case

@@ -207,8 +207,7 @@ class StepChooser:
     def _estimate(self, probes: Callable[[Grid], list[Probe]], grid: Grid) -> float:
         """The error of a run, from one with half the steps and, to confirm it, one with twice."""
         own, gain, error = probes(grid), 2**self.order, self.tolerance
-        if not any(count % 2 for count in grid.counts):
-            coarser = Grid(grid.edges, tuple(count // 2 for count in grid.counts))
+        if coarser := grid.coarser():
             error = max(map(difference, probes(coarser), own)) / (gain - 1)
         if self.tolerance / 4 < error <= self.tolerance:
             # In the coarser run, errors of second and third order may have partly cancelled.
