@@ -1,7 +1,7 @@
 """The coarse mesh and steps on which most of a search runs.
 
-Nothing here decides an answer. It only proposes a plan, which the study's own grid then confirms or
-improves by the same test as any other.
+It proposes a plan, which the study's own grid then confirms or improves by the same test as any
+other. Only the trial steps of that test may be screened here: see `Corrector.floor`.
 """
 
 from collections.abc import Callable, Iterable
